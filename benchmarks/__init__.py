@@ -1,0 +1,1 @@
+"""Benchmarks: each case is timed beside its baseline, in the same run."""
