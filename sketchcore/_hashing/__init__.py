@@ -1,0 +1,1 @@
+"""The hash functions. They are part of the stored format: see docs/format.md."""
