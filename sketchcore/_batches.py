@@ -1,0 +1,125 @@
+"""A caller's arguments, checked against a sketch's columns, as one immutable batch.
+
+Whatever can refuse a batch does so here, so a batch that was made can always be applied.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore._errors import InputError
+from sketchcore._hashing.keys import field_elements
+from sketchcore._inputs.entries import Entries, as_entries
+from sketchcore._inputs.keys import as_keys
+from sketchcore._inputs.rows import as_rows
+from sketchcore._inputs.values import check_values
+from sketchcore._schema import Schema
+from sketchcore.accumulators._bands import survey_cells, survey_entries
+
+# Integer columns up to this are used as they are, without being renumbered first.
+_DIRECT_CODES = 4096
+_NO_CODES = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Entries or whole rows to add to a sketch, or with `negate` to take out of it.
+
+    With `codes`, entry i adds `values[i]` at the key `elements[i]`, in the column of `codes[i]`.
+    Without, `values` has a row for each key, and its column numbers are the codes.
+    """
+
+    elements: NDArray[np.uint64]
+    codes: NDArray[np.int64] | None
+    values: NDArray[np.float64]
+    columns: list[tuple[int, str, int]]
+    """For each code in use, rising: the code, the column's name, and its mask of bands."""
+    events: NDArray[np.uint64]
+    """A key for each update or row that the caller gave: what the intercept counts."""
+    negate: bool = False
+    declare: bool = False
+
+
+def entry_batch(
+    schema: Schema, seed: int, keys: Any, columns: Any, values: Any, negate: bool
+) -> Batch:
+    """The batch for `update` or `retract`."""
+    entries = as_entries(keys, columns, values)
+    codes, labels, masks = _survey(entries, schema)
+    used = []
+    try:
+        for code, mask in enumerate(masks.tolist()):
+            if mask:
+                used.append((code, schema.writable(code if labels is None else labels[code]), mask))
+    except InputError:
+        raise _first_bad_column(schema, codes, labels, masks) from None
+    elements = field_elements(entries.keys, seed)
+    return Batch(elements, codes, entries.values, used, elements, negate)
+
+
+def _survey(
+    entries: Entries, schema: Schema
+) -> tuple[NDArray[np.int64], list[int | str] | None, NDArray[np.uint64]]:
+    _, codes, labels, values = entries
+    if labels is None:
+        width = len(schema.names) if schema.fixed else _DIRECT_CODES
+        if (masks := survey_entries(codes, values, width)) is not None:
+            return codes, None, np.trim_zeros(masks, "b")
+        check_values(values)
+        distinct, codes = np.unique(codes, return_inverse=True)
+        labels = distinct.tolist()
+    assert labels is not None
+    if (masks := survey_entries(codes, values, len(labels))) is None:
+        check_values(values)
+        raise InputError("the columns changed while they were being read")
+    return codes, labels, masks
+
+
+def _first_bad_column(
+    schema: Schema,
+    codes: NDArray[np.int64],
+    labels: list[int | str] | None,
+    masks: NDArray[np.uint64],
+) -> InputError:
+    known = range(len(masks)) if labels is None else labels
+    index = int(np.argmin(np.array([schema.accepts(label) for label in known])[codes]))
+    error = schema.refusal(known[codes[index]])
+    return type(error)(f"update {index}: {error}", index)
+
+
+def row_batch(
+    schema: Schema, seed: int, keys: Any, values: Any, columns: Any, negate: bool, declare: bool
+) -> Batch:
+    """The batch for `add_rows` or `remove_rows`."""
+    key_array, (cells, labels) = as_rows(keys, values, columns)
+    if labels is None and cells.shape == (0, 0):
+        labels = []
+    names = schema.for_rows(labels, cells.shape[1])
+    events = field_elements(key_array, seed)
+    if isinstance(cells, np.ndarray):
+        elements, codes, numbers, masks = events, None, cells, survey_cells(cells)
+    else:
+        stored = cells.indptr[-1]
+        elements = np.repeat(events, np.diff(cells.indptr))
+        codes = np.require(cells.indices[:stored], np.int64, "CA")
+        numbers = np.require(cells.data[:stored], np.float64, "CA")
+        if (surveyed := survey_entries(codes, numbers, len(names))) is None:
+            raise InputError("the sparse matrix changed while it was being read")
+        masks = surveyed
+    used = list(zip(range(len(names)), names, masks.tolist(), strict=True))
+    return Batch(elements, codes, numbers, used, events, negate, declare)
+
+
+def key_batch(seed: int, keys: Any, negate: bool) -> Batch:
+    """The batch for `declare_rows` or `undeclare_rows`."""
+    events = field_elements(as_keys(keys, "row"), seed)
+    return Batch(events[:0], _NO_CODES, np.zeros(0), [], events, negate, declare=True)
+
+
+def column_batch(names: list[str]) -> Batch:
+    """The batch for `add_columns`."""
+    nothing = np.zeros(0, np.uint64)
+    used = [(code, name, 0) for code, name in enumerate(names)]
+    return Batch(nothing, _NO_CODES, np.zeros(0), used, nothing)

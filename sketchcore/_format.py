@@ -1,0 +1,172 @@
+"""A sketch as bytes, and its digest. docs/format.md specifies both."""
+
+import dataclasses
+import itertools
+import struct
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from sketchcore._config import Config, configure
+from sketchcore._errors import FormatError, InputError
+from sketchcore._hashing.polynomial import PRIME
+from sketchcore._inputs.arguments import show
+from sketchcore._inputs.names import as_names
+from sketchcore._schema import MAX_COLUMNS, Schema
+from sketchcore._state import State
+
+VERSION = 1
+_MAGIC = b"\x89SKETCH\n"
+_PREFIX = struct.Struct("<8sII")
+_CHECKSUM_BYTES = 16
+_LARGEST_SUM = 2.0**1020
+_LARGEST_COUNT = 2**52
+
+
+class _Column(msgspec.Struct, forbid_unknown_fields=True):
+    name: str
+    bands: list[int]
+
+
+class _Header(msgspec.Struct, forbid_unknown_fields=True):
+    config: Config
+    fixed_columns: bool
+    columns: Annotated[list[_Column], msgspec.Meta(max_length=MAX_COLUMNS)]
+    declared_rows: Annotated[int, msgspec.Meta(ge=-_LARGEST_COUNT, le=_LARGEST_COUNT)]
+    tracked_keys: Annotated[int, msgspec.Meta(ge=0)]
+
+
+def digest(state: State) -> str:
+    """XXH3-128 of the settings, the nonzero columns by name, and the ones column."""
+    hasher = xxhash.xxh3_128(msgspec.json.encode(state.config))
+    for name in sorted(state.schema.names):
+        if planes := state.sums.canonical(state.schema.positions[name]):
+            text = name.encode()
+            hasher.update(struct.pack("<II", len(text), len(planes)) + text)
+            for band, plane in planes.items():
+                hasher.update(struct.pack("<I", band))
+                hasher.update(plane.astype(state.sums.stored_type, copy=False).data)
+    if state.config.intercept != "none":
+        hasher.update(state.census.sums().astype("<i8").data)
+    return hasher.hexdigest()
+
+
+def encode(state: State) -> bytes:
+    """The bytes of a state. With exact sums they depend on its contents and column order alone."""
+    columns, arrays = [], []
+    for position, name in enumerate(state.schema.names):
+        planes = state.sums.canonical(position)
+        columns.append(_Column(name, list(planes)))
+        arrays += [plane.astype(state.sums.stored_type, copy=False) for plane in planes.values()]
+    census, tracked = state.census, 0
+    if census.counts is not None:
+        elements, counts = census.counts.items()
+        order, tracked = np.argsort(elements), len(elements)
+        arrays += [
+            elements[order].astype("<u8", copy=False),
+            counts[order].astype("<i8", copy=False),
+        ]
+    elif census.mode == "declared":
+        arrays.append(census.sums().astype("<i8"))
+    header = _Header(state.config, state.schema.fixed, columns, census.declared, tracked)
+    text = msgspec.json.encode(header)
+    text += b" " * (-len(text) % 8)
+    parts: list[Any] = [_PREFIX.pack(_MAGIC, VERSION, len(text)), text, *(a.data for a in arrays)]
+    hasher = xxhash.xxh3_128()
+    for part in parts:
+        hasher.update(part)
+    return b"".join([*parts, hasher.digest()])
+
+
+@dataclasses.dataclass(frozen=True)
+class Envelope:
+    """Bytes whose checksum and header are sound. Nothing large has been allocated for them yet."""
+
+    header: _Header
+    body: memoryview
+
+    def open(self) -> State:
+        """The state that the bytes hold."""
+        try:
+            return self._open()
+        except ValueError as error:
+            raise FormatError(f"the sketch's contents are invalid: {error}") from None
+
+    def _open(self) -> State:
+        header = self.header
+        config, embedding = configure(**vars(header.config))
+        names = as_names([column.name for column in header.columns])
+        state = State(config, embedding, Schema(names, header.fixed_columns))
+        offset = 0
+
+        def take(kind: str, count: int) -> NDArray[Any]:
+            nonlocal offset
+            offset += 8 * count
+            return np.frombuffer(self.body, kind, count, offset - 8 * count)
+
+        for position, column in enumerate(header.columns):
+            edges = itertools.pairwise([-1, *column.bands, state.sums.bands])
+            if any(lower >= upper for lower, upper in edges):
+                raise ValueError(
+                    f"the bands of column {show(column.name)} are out of order or range"
+                )
+            planes = {band: take(state.sums.stored_type, config.size) for band in column.bands}
+            state.sums.restore(position, planes)
+            if not state.sums.bound(position) <= _LARGEST_SUM:
+                raise ValueError(f"the sums of column {show(column.name)} are too large")
+        if (header.declared_rows and config.intercept != "declared") or (
+            header.tracked_keys and config.intercept != "tracked"
+        ):
+            raise ValueError(f"it counts rows that intercept {show(config.intercept)} does not")
+        if config.intercept == "declared":
+            ones = _bounded(take("<i8", config.size))
+            state.census.ones.restore(0, {0: ones.astype(np.float64)})
+            state.census.declared = header.declared_rows
+        elif header.tracked_keys:
+            elements = np.require(take("<u8", header.tracked_keys), np.uint64, "CA")
+            counts = np.require(_bounded(take("<i8", header.tracked_keys)), np.int64, "CA")
+            if elements[-1] >= PRIME or (elements[1:] <= elements[:-1]).any() or not counts.all():
+                raise ValueError("the tracked keys are out of order or range, or have no count")
+            state.census.count(elements, counts)
+        return state
+
+
+def _bounded(counts: NDArray[np.int64]) -> NDArray[np.int64]:
+    if counts.min() < -_LARGEST_COUNT or counts.max() > _LARGEST_COUNT:
+        raise ValueError("a count is too large")
+    return counts
+
+
+def inspect(data: Any) -> Envelope:
+    """Check the magic, the version, the checksum and the length of untrusted bytes."""
+    try:
+        view = memoryview(data).cast("B")
+    except TypeError:
+        raise InputError(f"a sketch is read from bytes, not from {type(data).__name__}") from None
+    if view[: len(_MAGIC)] != _MAGIC[: len(view)] or not view:
+        raise FormatError("this is not a sketch: it does not begin with a sketch's magic bytes")
+    if len(view) < _PREFIX.size + _CHECKSUM_BYTES:
+        raise FormatError(f"the sketch is truncated: it has only {len(view)} bytes")
+    _, version, header_bytes = _PREFIX.unpack_from(view)
+    if version != VERSION:
+        raise FormatError(
+            f"the sketch has format version {version}, and this release reads version {VERSION}; "
+            "it is damaged, or needs a newer sketchd"
+        )
+    content = view[:-_CHECKSUM_BYTES]
+    if xxhash.xxh3_128_digest(content) != view[-_CHECKSUM_BYTES:]:
+        raise FormatError("the sketch is truncated or altered: its checksum does not match")
+    start = _PREFIX.size + header_bytes
+    try:
+        header = msgspec.json.decode(content[_PREFIX.size : start], type=_Header)
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        raise FormatError(f"the sketch's header is invalid: {error}") from None
+    planes = sum(len(column.bands) for column in header.columns)
+    planes += header.config.intercept == "declared"
+    expected = start + 8 * planes * header.config.size + 16 * header.tracked_keys
+    if expected != len(content):
+        raise FormatError("the sketch's length is not what its header says")
+    return Envelope(header, content[start:])

@@ -1,0 +1,150 @@
+"""The queries of a sketch: checking their arguments, reading the columns, and solving."""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore._errors import InputError, UnderdeterminedError
+from sketchcore._inputs.arguments import flag, fraction, non_negative, show, whole_number
+from sketchcore._inputs.names import as_labels
+from sketchcore._inputs.rows import as_table
+from sketchcore._results import LowRank, Product, Regression
+from sketchcore._state import State
+from sketchcore.solvers import _queries, _regression
+
+
+class Questions:
+    """The read-only half of `Sketch`. A query holds the lock only to copy the columns it needs."""
+
+    _state: State
+    _lock: threading.RLock
+
+    def matrix(self) -> NDArray[np.float64]:
+        """ΠA: a float64 copy, with `config.size` rows and a column for each of `columns`."""
+        with self._lock:
+            return self._state.read(self._state.schema.names)
+
+    def regress(
+        self,
+        target: str | int,
+        features: Any = None,
+        *,
+        intercept: bool | None = None,
+        ridge: float = 0,
+        lasso: float = 0,
+        confidence: float = 0.95,
+    ) -> Regression:
+        """Fit `target` to `features`, which are all the other columns by default.
+
+        The fit minimises ‖Ax - b‖² + ridge ‖x‖² + lasso ‖x‖₁, and spares the intercept. It has an
+        intercept by default if the sketch has one.
+        """
+        penalties = non_negative("ridge", ridge), non_negative("lasso", lasso)
+        confidence = fraction("confidence", confidence)
+        if intercept is None:
+            intercept = self._state.config.intercept != "none"
+        intercept = self._with_ones("intercept", intercept)
+        if len(labels := as_labels(target, "target")) != 1:
+            raise InputError(f"target must be one column, not {len(labels)}")
+        with self._lock:
+            schema = self._state.schema
+            self._require_columns(schema.names)
+            name = schema.existing(labels[0])
+            names = schema.select(features, "features")
+            if features is None:
+                names.remove(name)
+            elif name in names:
+                raise InputError(f"the target {show(name)} cannot also be a feature")
+            if not names and not intercept:
+                raise InputError("there is nothing to fit: no features, and no intercept")
+            matrix = self._state.read([*names, name], intercept)
+            n_rows = self._state.census.n_rows
+            notes = self._row_warnings(matrix[:, 0]) if intercept else []
+        question = _regression.Question(name, names, intercept, *penalties, confidence)
+        return _regression.regress(matrix, question, n_rows, notes)
+
+    def leverage(
+        self, values: Any, columns: Any = None, *, intercept: bool = False
+    ) -> NDArray[np.float64]:
+        """The leverage score of each row given, in the table made of `columns`.
+
+        `columns` defaults to those of a frame, or to all. With `intercept`, the table includes the
+        ones column. A score's relative error is about √(2 / size).
+        """
+        intercept = self._with_ones("intercept", intercept)
+        cells, labels = as_table(values, columns)
+        with self._lock:
+            schema = self._state.schema
+            self._require_columns(schema.names)
+            names = schema.select(labels, "columns")
+            if cells.shape[0] and len(names) != cells.shape[1]:
+                raise InputError(
+                    f"the rows have {cells.shape[1]} values, and {schema.owner} has "
+                    f"{len(names)} columns; name the columns that the values belong to"
+                )
+            self._require_columns(names)
+            matrix = self._state.read(names, intercept)
+        return _queries.leverage(matrix, cells, intercept)
+
+    def low_rank(self, rank: int, columns: Any = None, *, center: bool = False) -> LowRank:
+        """The `rank` leading singular values and right singular vectors of these columns.
+
+        With `center`, which needs an intercept, they are the principal components.
+        """
+        center = self._with_ones("center", center)
+        with self._lock:
+            names = self._state.schema.select(columns, "columns")
+            self._require_columns(names)
+            rank = whole_number("rank", rank, 1, min(len(names), self._state.config.size))
+            matrix = self._state.read(names, center)
+        return _queries.low_rank(_queries.centred(matrix) if center else matrix, names, rank)
+
+    def product(self, left: Any = None, right: Any = None, *, center: bool = False) -> Product:
+        """An estimate of A[:, left]ᵀ A[:, right]. Each side defaults to all columns.
+
+        With `center`, which needs an intercept, each column has its mean taken off first.
+        """
+        center = self._with_ones("center", center)
+        with self._lock:
+            schema = self._state.schema
+            sides = schema.select(left, "left"), schema.select(right, "right")
+            for side in sides:
+                self._require_columns(side)
+            names = list(dict.fromkeys(sides[0] + sides[1]))
+            matrix = self._state.read(names, center)
+        return _queries.product(_queries.centred(matrix) if center else matrix, names, *sides)
+
+    def _with_ones(self, argument: str, value: Any) -> bool:
+        if flag(argument, value) and self._state.config.intercept == "none":
+            raise InputError(
+                f"{argument} needs to know which rows exist; "
+                'make the sketch with intercept="declared" or "tracked"'
+            )
+        return bool(value)
+
+    def _require_columns(self, names: Any) -> None:
+        if not self._state.schema.names:
+            raise UnderdeterminedError(
+                f"{self._state.schema.owner} is empty: it has no columns yet"
+            )
+        if not names:
+            raise InputError("name at least one column")
+
+    def _row_warnings(self, ones: NDArray[np.float64]) -> list[str]:
+        """Signs that the ones column is not one 1 for each row, which spoils the intercept."""
+        census, config = self._state.census, self._state.config
+        if census.counts is not None:
+            if overdrawn := census.counts.overdrawn:
+                return [f"{overdrawn:,} row keys have more retractions than updates"]
+            return []
+        # ‖Π1‖² is the number of rows, to within a few standard errors and one chance collision.
+        tolerance = 6 * math.sqrt(2 / config.size) * census.declared + 2.5 / config.sparsity
+        if float(ones @ ones) - census.declared > tolerance:
+            return [
+                "some rows were declared twice, or undeclared without being declared, so the "
+                "intercept is wrong; declare each row key once"
+            ]
+        return []

@@ -1,0 +1,81 @@
+"""A sketch's columns, and how a caller's names and positions refer to them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from sketchcore._errors import InputError
+from sketchcore._inputs.names import as_labels, require_distinct, unknown_column
+
+MAX_COLUMNS = 2**20
+
+
+class Schema:
+    """An immutable list of column names.
+
+    With `fixed` columns an integer is a position, and an unknown name is an error. Otherwise an
+    integer j is the name str(j), and a write may name a new column. Columns are only ever
+    appended, so what was resolved against one schema stays valid in its successors.
+    """
+
+    def __init__(self, names: Iterable[str], fixed: bool, owner: str = "the sketch") -> None:
+        self.names = tuple(names)
+        self.fixed = fixed
+        self.owner = owner
+        self.positions = {name: position for position, name in enumerate(self.names)}
+
+    def missing(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that are not columns yet, once each and in order."""
+        return [name for name in dict.fromkeys(names) if name not in self.positions]
+
+    def extended(self, names: Iterable[str]) -> "Schema":
+        """This schema with those of `names` that it lacks."""
+        new = self.missing(names)
+        return Schema((*self.names, *new), self.fixed, self.owner) if new else self
+
+    def existing(self, label: int | str) -> str:
+        """The name of the existing column that a label refers to."""
+        if self.accepts(label) and (name := self.writable(label)) in self.positions:
+            return name
+        raise unknown_column(label, self.names, self.owner)
+
+    def accepts(self, label: int | str) -> bool:
+        """Whether a write may use this label."""
+        if not self.fixed:
+            return label != ""
+        return 0 <= label < len(self.names) if isinstance(label, int) else label in self.positions
+
+    def refusal(self, label: int | str) -> InputError:
+        """The error for a write to a label that is not accepted."""
+        if self.fixed:
+            return unknown_column(label, self.names, self.owner)
+        return InputError("a column's name must not be empty")
+
+    def writable(self, label: int | str) -> str:
+        """The name of the column that a write to this label goes to."""
+        if not self.accepts(label):
+            raise self.refusal(label)
+        return self.names[label] if self.fixed and isinstance(label, int) else str(label)
+
+    def select(self, given: Any, argument: str) -> list[str]:
+        """The existing columns that a query names: all of them for None."""
+        if given is None:
+            return list(self.names)
+        return require_distinct([self.existing(label) for label in as_labels(given, argument)])
+
+    def for_rows(self, labels: list[int | str] | None, width: int) -> list[str]:
+        """The columns that a table of rows is written to."""
+        if labels is not None:
+            return require_distinct([self.writable(label) for label in labels])
+        if self.fixed and width == len(self.names):
+            return list(self.names)
+        if self.fixed:
+            raise InputError(
+                f"the rows have {width} values, and {self.owner} has {len(self.names)} columns; "
+                "name the columns that the values belong to"
+            )
+        if not all(name.isdecimal() for name in self.names):
+            raise InputError(
+                f"the columns of {self.owner} stand in the order of their first use, so a table "
+                "without names could land in the wrong ones; name its columns"
+            )
+        return [str(position) for position in range(width)]

@@ -1,0 +1,122 @@
+"""Exact sums of any float64 values: a plane of 128-bit integers for each column and band."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.accumulators._bands import BANDS, MAIN_BAND, WIDTH
+from sketchcore.accumulators._base import Accumulator, Planes
+from sketchcore.accumulators._exact_kernels import (
+    DIGITS_A_CELL,
+    add_digits,
+    add_plane,
+    carry,
+    magnitude_bits,
+    scatter_entries,
+    scatter_rows,
+    to_digits,
+    to_floats,
+)
+from sketchcore.embeddings._streaming import StreamingEmbedding
+
+# One value takes at most this many bits of a cell.
+_VALUE_BITS = 96
+# A cell has room for 2**31 values. Carrying at a quarter of that leaves room for a merge.
+HEADROOM = 1 << 29
+# A plane is carried only when a cell has outgrown this, which takes 2**22 values of the largest
+# size in its band and of one sign. So most columns never need a plane for carries.
+_CARRY_BITS = 118
+_FIRST_HUGE_BAND = 45
+_DIGIT_LIMIT = 1 << (WIDTH - 1)
+
+
+class ExactAccumulator(Accumulator):
+    """Sums that depend on the values alone, and not on their order or grouping."""
+
+    bands = BANDS
+    cell_bytes = 16
+    stored_type = "<i8"
+    _scatter_entries = staticmethod(scatter_entries)
+    _scatter_rows = staticmethod(scatter_rows)
+
+    def __init__(self, embedding: StreamingEmbedding) -> None:
+        super().__init__(embedding)
+        # No cell is larger in size than this many values of 96 bits.
+        self._load = 0
+
+    def merge(self, other: Self, columns: Sequence[int], negate: bool) -> None:
+        super().merge(other, columns, negate)
+        self._load += other._load
+        self._reserve(0)
+
+    def copy(self, columns: Sequence[int] | None = None) -> Self:
+        twin = super().copy(columns)
+        twin._load = self._load
+        return twin
+
+    def read(self, column: int, out: NDArray[np.float64]) -> None:
+        if self._planes[column]:
+            to_floats(*self._span(column), out)
+        else:
+            out[:] = 0
+
+    def bound(self, column: int) -> float:
+        if self._masks[column].bit_length() < _FIRST_HUGE_BAND:
+            return 0.0
+        sums = np.empty(self.size)
+        self.read(column, sums)
+        return float(np.abs(sums).max())
+
+    def canonical(self, column: int) -> Planes:
+        if not self._planes[column]:
+            return {}
+        addresses, lowest = self._span(column)
+        digits = np.empty((len(addresses) + DIGITS_A_CELL - 1, self.size), np.int64)
+        to_digits(addresses, digits)
+        return {lowest + k: plane for k, plane in enumerate(digits) if plane.any()}
+
+    def restore(self, column: int, planes: Mapping[int, NDArray[Any]]) -> None:
+        """Digits are packed into the planes that updates would use, and not one plane each."""
+        home = -DIGITS_A_CELL
+        for band, digits in planes.items():
+            least, most = int(digits.min()), int(digits.max())
+            if least < -_DIGIT_LIMIT or most >= _DIGIT_LIMIT:
+                raise ValueError("a digit is out of range")
+            if band == 0 and (digits & 1023).any():
+                raise ValueError("a sum is not a multiple of the least float")
+            bits = max(-least, most).bit_length()
+            if not bits:
+                continue
+            if band <= MAIN_BAND:
+                home = band
+            else:
+                home = max(home, MAIN_BAND)
+                if WIDTH * (band - home) + bits >= _CARRY_BITS:
+                    home = band - 1
+            plane = self._plane(column, home)
+            add_digits(plane, np.require(digits, np.int64, "CA"), WIDTH * (band - home))
+        self._load = 1 << (_CARRY_BITS - _VALUE_BITS)
+
+    def _span(self, column: int) -> tuple[NDArray[np.uint64], int]:
+        """The addresses of a column's planes from its lowest band on, and that band."""
+        lowest, highest = min(self._planes[column]), max(self._planes[column])
+        addresses = self._addresses[column, lowest : highest + 1]
+        return np.where(addresses == self._absent, np.uint64(0), addresses), lowest
+
+    def _reserve(self, additions: int) -> None:
+        if self._load + additions > HEADROOM:
+            for column, planes in enumerate(self._planes):
+                for band in range(min(planes, default=BANDS), BANDS - 1):
+                    if band in planes and magnitude_bits(planes[band]) > _CARRY_BITS:
+                        carry(planes[band], self._plane(column, band + 1))
+            self._load = 1 << (_CARRY_BITS - _VALUE_BITS)
+        self._load += additions
+
+    def _add_planes(self, column: int, planes: Planes, negate: bool) -> None:
+        for band, plane in planes.items():
+            add_plane(self._plane(column, band), plane, negate)
+
+    def _zero_plane(self) -> NDArray[np.uint64]:
+        return np.zeros((self.size, 2), np.uint64)

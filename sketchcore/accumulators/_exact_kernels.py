@@ -1,0 +1,231 @@
+"""Kernels on planes of 128-bit integers: adding to them, carrying, and reading them exactly.
+
+A cell's value is the sum, over its column's planes, of cell * 2**(44 * band - 1084). Its
+canonical form is its balanced digits: one in [-2**43, 2**43) for each band, which is unique.
+"""
+
+import math
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from numpy import int64, uint64
+from numpy.typing import NDArray
+
+from sketchcore._compile import (
+    Floats,
+    FloatsIn,
+    Integers,
+    IntegersIn,
+    Word,
+    WordsIn,
+    array,
+    inline,
+    kernel,
+)
+from sketchcore._intrinsics import add_wide, add_wide_at, float_of, leading_zeros, load_64
+from sketchcore.accumulators._bands import LOWEST_EXPONENT, WIDTH, Cells, decompose
+from sketchcore.accumulators._base import Addresses
+from sketchcore.embeddings._blocks import CodesIn
+
+Plane: TypeAlias = Annotated[NDArray[np.uint64], array("uint64", 2)]
+Digits: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
+
+DIGITS_A_CELL = 4
+"""How many bands a 128-bit cell can reach, its own and a last carry included."""
+
+_RUN = 512
+_ZERO, _ONE = uint64(0), uint64(1)
+
+
+@inline
+def _negated(low: Word, high: Word, negative: Word) -> tuple[Word, Word]:
+    """The 128-bit integer, or its negative where `negative` is 1."""
+    mask = _ZERO - negative
+    return (low ^ mask) + negative, (high ^ mask) + (negative & uint64(low == _ZERO))
+
+
+@inline
+def _stage(value: float, negate: bool, addends: Plane, i: int) -> Word:
+    """Put a value and its negative in row i, where a sign bit picks one. Return its band."""
+    band, low, high, sign = decompose(value)
+    sign ^= uint64(negate)
+    addends[i, 0], addends[i, 1] = _negated(low, high, sign)
+    addends[i, 2], addends[i, 3] = _negated(low, high, sign ^ _ONE)
+    return band
+
+
+@inline
+def _add_staged(places: CodesIn, start: int, planes: WordsIn, addends: Plane) -> None:
+    for block in range(len(places)):
+        codes = places[block, start : start + len(planes)]
+        addend = uint64(addends.ctypes.data)
+        for i in range(len(planes)):
+            code = uint64(codes[i])
+            source = addend + uint64(32 * i) + ((code & _ONE) << uint64(4))
+            cell = planes[i] + ((code >> _ONE) << uint64(4))
+            add_wide_at(cell, load_64(source), load_64(source + uint64(8)))
+
+
+@kernel
+def scatter_entries(
+    places: CodesIn, all_columns: IntegersIn, all_values: FloatsIn, table: Addresses, negate: bool
+) -> None:
+    """Add each value, with its signs, at its places in the plane of its column and band."""
+    planes, addends = np.empty(_RUN, np.uint64), np.empty((_RUN, 4), np.uint64)
+    last = uint64(len(table) - 1)
+    for start in range(0, len(all_values), _RUN):
+        columns, values = all_columns[start : start + _RUN], all_values[start : start + _RUN]
+        for i in range(len(values)):
+            planes[i] = _stage(values[i], negate, addends, i)
+        for i in range(len(values)):
+            # The bound holds even if the caller changes its array while we work.
+            planes[i] = table[min(uint64(columns[i]), last), planes[i]]
+        _add_staged(places, start, planes[: len(values)], addends)
+
+
+@kernel
+def scatter_rows(places: CodesIn, cells: Cells, table: Addresses, negate: bool) -> None:
+    """Add a table a column at a time, so that the planes in use stay in the cache."""
+    planes, addends = np.empty(_RUN, np.uint64), np.empty((_RUN, 4), np.uint64)
+    values = np.empty(_RUN)
+    for column in range(cells.shape[1]):
+        for start in range(0, len(cells), _RUN):
+            strided = cells[start : start + _RUN, column]
+            count = len(strided)
+            for i in range(count):
+                values[i] = strided[i]
+            for i in range(count):
+                planes[i] = _stage(values[i], negate, addends, i)
+            for i in range(count):
+                planes[i] = table[column, planes[i]]
+            _add_staged(places, start, planes[:count], addends)
+
+
+@kernel
+def add_plane(total: Plane, other: Plane, negate: bool) -> None:
+    """Add one plane to another, or take it away."""
+    for i in range(len(total)):
+        low, high = _negated(other[i, 0], other[i, 1], uint64(negate))
+        total[i, 0], total[i, 1] = add_wide(total[i, 0], total[i, 1], low, high)
+
+
+@kernel
+def magnitude_bits(plane: Plane) -> int:
+    """A number of bits, at least 64, that bounds the size of every cell."""
+    spread = _ZERO
+    for i in range(len(plane)):
+        spread |= plane[i, 1] ^ uint64(int64(plane[i, 1]) >> 63)
+    return int(128 - int64(leading_zeros(spread)))
+
+
+@inline
+def _take_digit(low: Word, high: Word) -> tuple[Word, Word, Word]:
+    """A 128-bit integer's lowest balanced digit, and what is left above it."""
+    digit = int64(low << uint64(64 - WIDTH)) >> (64 - WIDTH)
+    low, high = add_wide(low, high, uint64(-digit), uint64(-digit >> 63))
+    return (
+        digit,
+        (low >> uint64(WIDTH)) | (high << uint64(64 - WIDTH)),
+        uint64(int64(high) >> WIDTH),
+    )
+
+
+@kernel
+def carry(plane: Plane, above: Plane) -> None:
+    """Leave one digit in each cell, and move the rest to the next band."""
+    for i in range(len(plane)):
+        digit, low, high = _take_digit(plane[i, 0], plane[i, 1])
+        plane[i, 0], plane[i, 1] = uint64(digit), uint64(digit >> 63)
+        above[i, 0], above[i, 1] = add_wide(above[i, 0], above[i, 1], low, high)
+
+
+@kernel
+def add_digits(plane: Plane, digits: IntegersIn, shift: int) -> None:
+    """Add digits * 2**shift to a plane, for a shift of 0, 44 or 88."""
+    for i in range(len(plane)):
+        if shift >= 64:
+            low, high = _ZERO, uint64(digits[i] << (shift - 64))
+        else:
+            low, high = uint64(digits[i] << shift), uint64(digits[i] >> min(64 - shift, 63))
+        plane[i, 0], plane[i, 1] = add_wide(plane[i, 0], plane[i, 1], low, high)
+
+
+@inline
+def _cell_digits(planes: WordsIn, cell: int, digits: Integers) -> None:
+    low, high = _ZERO, _ZERO
+    for band in range(len(digits)):
+        if band < len(planes) and planes[band]:
+            address = planes[band] + uint64(16 * cell)
+            low, high = add_wide(low, high, load_64(address), load_64(address + uint64(8)))
+        digits[band], low, high = _take_digit(low, high)
+
+
+@kernel
+def to_digits(planes: WordsIn, digits: Digits) -> None:
+    """The balanced digits, a row a band, of consecutive planes. Address 0 is an absent plane."""
+    column = np.empty(len(digits), np.int64)
+    for cell in range(digits.shape[1]):
+        _cell_digits(planes, cell, column)
+        for band in range(len(digits)):
+            digits[band, cell] = column[band]
+
+
+@inline
+def _rounded(low: Word, high: Word, exponent: int) -> float:
+    """A 128-bit integer times 2**exponent, rounded to the nearest float."""
+    negative = high >> uint64(63)
+    low, high = _negated(low, high, negative)
+    # Keep the top 63 bits, and note in the last of them whether any were lost.
+    excess = 65 - int64(leading_zeros(high)) if high else int64(low >> uint64(63))
+    if excess >= 64:
+        top, lost = high >> uint64(excess - 64), low | (high << _ONE << uint64(127 - excess))
+    else:
+        top = (low >> uint64(excess)) | (high << _ONE << uint64(63 - excess))
+        lost = low << _ONE << uint64(63 - excess)
+    size = float(int64(top | uint64(lost != _ZERO)))
+    exponent += excess
+    if -1022 <= exponent <= 1023:
+        return float(
+            size * float_of(uint64(exponent + 1023) << uint64(52) | negative << uint64(63))
+        )
+    # Every sum is a multiple of the least subnormal, so this cannot round a second time.
+    return math.ldexp(-size if negative else size, exponent)
+
+
+@inline
+def _rounded_digits(digits: Integers, exponent: int) -> float:
+    band = len(digits)
+    low, high = _ZERO, _ZERO
+    # Take digits from the top until they hold more bits than a float does.
+    while band and high == uint64(int64(low) >> 63) and abs(int64(low) >> 58) <= 1:
+        band -= 1
+        shifted = (high << uint64(WIDTH)) | (low >> uint64(64 - WIDTH))
+        digit = digits[band]
+        low, high = add_wide(low << uint64(WIDTH), shifted, uint64(digit), uint64(digit >> 63))
+    # The digits below come to less than one, so only their sign can affect the rounding.
+    tail = 0
+    for lower in range(band):
+        tail = np.sign(digits[lower]) if digits[lower] else tail
+    low, high = add_wide(low, high, low, high)
+    low, high = add_wide(low, high, uint64(tail), uint64(tail >> 63))
+    return _rounded(low, high, exponent + WIDTH * band - 1)
+
+
+@kernel
+def to_floats(planes: WordsIn, lowest_band: int, out: Floats) -> None:
+    """Each cell's exact value, rounded once. `planes` is as for `to_digits`."""
+    exponent = LOWEST_EXPONENT + WIDTH * lowest_band
+    digits = np.empty(len(planes) + DIGITS_A_CELL - 1, np.int64)
+    for cell in range(len(out)):
+        used, only, low, high = 0, 0, _ZERO, _ZERO
+        for band in range(len(planes)):
+            if planes[band]:
+                address = planes[band] + uint64(16 * cell)
+                if load_64(address) | load_64(address + uint64(8)):
+                    used, only = used + 1, band
+                    low, high = load_64(address), load_64(address + uint64(8))
+        if used <= 1:
+            out[cell] = _rounded(low, high, exponent + WIDTH * only)
+        else:
+            _cell_digits(planes, cell, digits)
+            out[cell] = _rounded_digits(digits, exponent)
