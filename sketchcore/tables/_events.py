@@ -1,0 +1,93 @@
+"""A request body of updates, with the fields i, j and v, in CSV or JSON Lines."""
+
+import io
+from typing import Any, Literal
+
+import numpy as np
+import numpy.typing as npt
+import polars as pl
+
+from sketchcore._errors import UnderdeterminedError
+from sketchcore.tables._cleaning import Clean, Cleaner
+from sketchcore.tables._decoding import read_blocks
+from sketchcore.tables._delimited import DelimitedGrid
+from sketchcore.tables._grid import Cells, Context, Grid, Roles, plain_text
+from sketchcore.tables._json_lines import JsonLinesGrid, Objects
+from sketchcore.tables._labels import key_array, string_array
+from sketchcore.tables._numbers import NumberReader
+from sketchcore.tables._options import ReadOptions
+from sketchcore.tables._report import Reporter
+from sketchcore.tables._selection import plan_entries
+
+_FIELDS = ("i", "j", "v")
+_MOST_FIELDS = 256
+
+
+class _JsonEvents(JsonLinesGrid):
+    """Also remembers which values of j were integers, since those are positions and not names."""
+
+    positions: list[npt.NDArray[np.bool_]]
+
+    def cells(self, piece: Objects, roles: Roles) -> Cells:
+        member = self.members[roles.labels[1]]
+        columns = [row.get(member) for row in piece.objects]
+        types = set(map(type, columns))
+        if types == {str}:
+            self.positions.append(np.zeros(len(columns), bool))
+            return super().cells(piece, roles)
+        self.positions.append(np.array([type(cell) in (int, float) for cell in columns]))
+        faults = {
+            row: f"j is a column's name or position, not {(plain_text(cell) or '')[:40]}"
+            for row, cell in enumerate(columns)
+            if not _is_column(cell)
+        }
+        return super().cells(piece._replace(faults=faults | piece.faults), roles)
+
+
+def _is_column(cell: Any) -> bool:
+    if type(cell) in (int, float):
+        return bool(abs(cell) < 2**53 and cell == int(cell))
+    return cell is None or type(cell) is str
+
+
+def parse_events(
+    data: bytes, format: Literal["csv", "jsonl"]
+) -> tuple[Any, Any, npt.NDArray[np.float64]]:
+    """The keys, columns and values of a body. Any bad or missing value refuses all of it.
+
+    Keys are int64 or Arrow strings. Columns are Arrow strings; where JSON gives positions they are
+    an int64 array, or a list if it gives names too. A body without rows gives empty arrays.
+    """
+    # JSON has null for a gap, so there "NA" is a name like any other.
+    options = ReadOptions(missing="error", default_na=format == "csv")
+    reporter = Reporter("", has_flags=False, most_columns=_MOST_FIELDS)
+    context = Context(options, reporter, NumberReader(options), _FIELDS)
+    blocks = read_blocks(io.BytesIO(data).read, None, reporter)
+    positions: list[npt.NDArray[np.bool_]] = []
+    grid: Grid
+    try:
+        if format == "csv":
+            grid = DelimitedGrid(blocks, context)
+        else:
+            grid = _JsonEvents(blocks, context)
+            grid.positions = positions
+    except UnderdeterminedError:
+        pieces = []
+    else:
+        plan = plan_entries(grid, *_FIELDS)
+        pieces = list(Cleaner(grid, plan, finds_totals=False).clean(grid.read(plan.roles)))
+    if not pieces:
+        return np.empty(0, np.int64), string_array(pl.Series(dtype=pl.String)), np.empty(0)
+    events = Clean.joined(pieces)
+    keys, columns = events.labels
+    return key_array(keys), _columns(columns, positions), events.values[:, 0]
+
+
+def _columns(labels: pl.Series, positions: list[npt.NDArray[np.bool_]]) -> Any:
+    if not any(piece.any() for piece in positions):
+        return string_array(labels)
+    is_position = np.concatenate(positions)
+    if is_position.all():
+        return labels.cast(pl.Int64).to_numpy()
+    pairs = zip(labels.cast(pl.String), is_position, strict=True)
+    return [int(label) if is_number else label for label, is_number in pairs]

@@ -1,0 +1,82 @@
+"""Cells that name something: row keys, the columns of a log, and categories."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import polars as pl
+
+from sketchcore.tables._names import PADDING
+from sketchcore.tables._numbers import NumberReader
+
+LARGEST_EXACT_FLOAT = 2**53
+_WHOLE_WITH_POINT = r"^(0|-?[1-9][0-9]*)\.0+$"
+_WHOLE_WITH_EITHER = r"^(0|-?[1-9][0-9]*)(?:\.0+|,0{1,2})$"
+# Under a decimal comma, 17.000 is seventeen thousand.
+_WHOLE_WITH_COMMA = r"^(0|-?[1-9][0-9]*)(?:,0+|\.0{1,2})$"
+
+
+def read_labels(column: pl.Series, numbers: NumberReader) -> pl.Series:
+    """A column as Int64 or as text, null where it is missing. A whole number loses its ".0"."""
+    markers = numbers.marker_values()
+    if column.dtype.is_float():
+        column = column.fill_nan(None)
+        if (column.abs() < LARGEST_EXACT_FLOAT).all() and (column == column.floor()).all():
+            column = column.cast(pl.Int64)
+    if column.dtype.is_integer() and not markers and column.dtype not in (pl.UInt64, pl.Int128):
+        return column.cast(pl.Int64)
+    text = as_text(column)
+    whole = _as_integers(text)
+    if whole is not None and not markers:
+        return whole
+    text = text.str.strip_chars(PADDING)
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.normalize("NFC")
+    missing = numbers.is_missing(text)
+    pattern = {".": _WHOLE_WITH_POINT, ",": _WHOLE_WITH_COMMA, None: _WHOLE_WITH_EITHER}
+    text = text.str.replace(pattern[numbers.decimal], "${1}")
+    if markers:
+        missing |= numbers.is_missing(text)
+    text = text.set(missing, None)
+    whole = _as_integers(text)
+    return text if whole is None else whole
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """A column of any type as text. Nested values become a placeholder."""
+    if column.dtype == pl.String:
+        return column
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Duration, pl.Binary):
+        cells = [None if cell is None else _spell(cell) for cell in column.to_list()]
+        return pl.Series(column.name, cells, pl.String)
+    return column.cast(pl.String)
+
+
+def _spell(cell: object) -> str:
+    if isinstance(cell, bytes):
+        try:
+            return cell.decode()
+        except UnicodeDecodeError:
+            return cell.hex()
+    return str(cell)
+
+
+def _as_integers(text: pl.Series) -> pl.Series | None:
+    """The column as integers, if every cell is the plain spelling of one: 42, but not 042."""
+    if text.head(8).cast(pl.Int64, strict=False).null_count() > text.head(8).null_count():
+        return None
+    whole = text.cast(pl.Int64, strict=False)
+    if whole.null_count() == text.null_count() and (whole.cast(pl.String) == text).all():
+        return whole
+    return None
+
+
+def key_array(labels: pl.Series) -> npt.NDArray[np.int64] | Any:
+    """Labels without gaps in the form that a sketch takes fastest: int64, or Arrow strings."""
+    if labels.dtype == pl.Int64:
+        return labels.to_numpy()
+    return string_array(labels)
+
+
+def string_array(labels: pl.Series) -> Any:
+    return labels.cast(pl.String).rechunk().to_arrow(compat_level=pl.CompatLevel.oldest())

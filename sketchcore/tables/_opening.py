@@ -1,0 +1,59 @@
+"""From a source to the grid of its format."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sketchcore._errors import InputError
+from sketchcore.tables._columnar import open_dataframe, open_npy, open_parquet
+from sketchcore.tables._decoding import read_blocks
+from sketchcore.tables._delimited import DelimitedGrid
+from sketchcore.tables._grid import Context, Grid
+from sketchcore.tables._json_lines import JsonLinesGrid
+from sketchcore.tables._numbers import NumberReader
+from sketchcore.tables._options import Format, ReadOptions
+from sketchcore.tables._report import Reporter
+from sketchcore.tables._source import Source
+from sketchcore.tables._workbook import WorkbookGrid
+
+_BINARY_FORMATS = {"parquet": open_parquet, "npy": open_npy, "xlsx": WorkbookGrid}
+
+
+def as_source(given: Any) -> Any:
+    """A `Source` for a path or a file object. A dataframe stays as it is."""
+    if isinstance(given, Source) or hasattr(given, "__arrow_c_stream__") or hasattr(given, "iloc"):
+        return given
+    if isinstance(given, str | os.PathLike) or hasattr(given, "read"):
+        return Source(given)
+    kind = type(given).__name__
+    raise InputError(f"a source is a path, a binary file object or a dataframe, not {kind}")
+
+
+def new_context(source: Any, options: ReadOptions, expected: Sequence[str]) -> Context:
+    reporter = Reporter(source.name if isinstance(source, Source) else "the dataframe")
+    return Context(options, reporter, NumberReader(options), expected)
+
+
+def format_of(source: Any, options: ReadOptions) -> Format | None:
+    """The format of a `Source`. A dataframe has none."""
+    return source.format(options) if isinstance(source, Source) else None
+
+
+@contextlib.contextmanager
+def open_grid(source: Any, context: Context) -> Iterator[Grid]:
+    format = format_of(source, context.options)
+    if format is None:
+        yield open_dataframe(source, context)
+    elif format in _BINARY_FORMATS:
+        with source.seekable() as file:
+            yield _BINARY_FORMATS[format](file, context)
+    elif format in ("csv", "jsonl"):
+        with source.stream() as read:
+            blocks = read_blocks(read, context.options.encoding, context.reporter)
+            yield (DelimitedGrid if format == "csv" else JsonLinesGrid)(blocks, context)
+    else:
+        raise context.reporter.error(
+            f"a file in the {format} format is a matrix, with no column of keys or categories",
+            kind=InputError,
+        )

@@ -1,0 +1,85 @@
+"""What a reading has to tell: its counts, its notices, and errors that name their place."""
+
+import dataclasses
+import shlex
+from collections.abc import Sequence
+
+from sketchcore._errors import FormatError, InputError
+from sketchcore._inputs.arguments import show
+
+SKIP_REMEDY = "correct it, or drop such rows with --skip-bad-rows"
+
+
+@dataclasses.dataclass
+class ReadReport:
+    """What became of the rows of a source. It is complete once the last batch has been read."""
+
+    rows: int = 0
+    """The rows, or entries, that were handed on."""
+
+    missing: int = 0
+    """The rows dropped for a missing value."""
+
+    bad: int = 0
+    """The rows dropped by `skip_bad_rows`."""
+
+    notices: list[str] = dataclasses.field(default_factory=list)
+    """Whatever was left out or assumed, in sentences for the user."""
+
+
+@dataclasses.dataclass
+class Reporter:
+    """Words the errors and notices about one source."""
+
+    name: str
+    unit: str = "line"
+    has_flags: bool = True
+    """False for a request body, whose sender has no flags to give."""
+
+    most_columns: int = 20_000
+    report: ReadReport = dataclasses.field(default_factory=ReadReport)
+
+    def place(self, line: int | None = None, column: str | None = None) -> str:
+        parts = [self.name] if self.name else []
+        if line is not None:
+            parts.append(f"{self.unit} {line}")
+        if column is not None:
+            parts.append(f"column {show(column)}")
+        return ", ".join(parts)
+
+    def error(
+        self,
+        problem: str,
+        line: int | None = None,
+        column: str | None = None,
+        *,
+        remedy: str | None = None,
+        kind: type[InputError] = FormatError,
+    ) -> InputError:
+        """An error to raise. `remedy` is advice about flags."""
+        if remedy and self.has_flags:
+            problem = f"{problem}; {remedy}"
+        place = self.place(line, column)
+        return kind(f"{place}: {problem}" if place else problem)
+
+    def notice(self, text: str, line: int | None = None) -> None:
+        notice = f"{self.place(line)}: {text}"
+        if notice not in self.report.notices:
+            self.report.notices.append(notice)
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 row", "1,200 rows"."""
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Names in quotes, cut short where there are many."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(show(name) for name in names[:most]) + rest
+
+
+def flag_with(flag: str, value: str) -> str:
+    """A flag and its value, safe to paste into a shell."""
+    return f"{flag} {shlex.quote(value)}" if value.isprintable() and len(value) < 80 else flag

@@ -1,0 +1,203 @@
+"""Deciding, from the names and a sample, which columns of a source are read and as what."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import polars as pl
+
+from sketchcore._errors import InputError, UnknownColumnError
+from sketchcore._inputs.arguments import show
+from sketchcore.tables._grid import Grid, Roles
+from sketchcore.tables._names import Names, no_such_column
+from sketchcore.tables._numbers import NumberReader
+from sketchcore.tables._report import flag_with, listed
+
+Kind = Literal["number", "truth", "text", "empty"]
+
+_LAYOUT_REMEDY = "if the file is split wrongly, see --delimiter and --skip-lines"
+_AMOUNT = r"^[-(]?(\p{Sc} ?-?[0-9., ]+|[0-9., ]+(\p{Sc}|%))\)?$"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Selection:
+    """The columns that a caller wants from a table."""
+
+    key: str | None = None
+    columns: Sequence[str] = ()
+    """Columns of numbers to read, whatever they look like."""
+
+    others: bool = True
+    """Whether to read the other columns of numbers too."""
+
+    exclude: Sequence[str] = ()
+    one_hot: Sequence[str] = ()
+    lenient: bool = False
+    """Whether named columns but the key may be absent, as in one of several files to be joined."""
+
+    spellings: Sequence[str] = ()
+    """Names met elsewhere. A column that differs from one only in case takes its spelling."""
+
+    def named(self) -> list[str]:
+        return [*([] if self.key is None else [self.key]), *self.columns, *self.one_hot]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The positions to read, and the names under which they are handed on."""
+
+    roles: Roles
+    names: dict[int, str]
+    essential: frozenset[int]
+    """The labels without which a row has nowhere to go."""
+
+    truths: frozenset[int] = frozenset()
+    """Columns of numbers that are written as true and false."""
+
+    guessed: frozenset[int] = frozenset()
+    """Columns of numbers that nobody named."""
+
+    unused: Sequence[str] = ()
+    """Columns of numbers that were not asked for."""
+
+
+def plan_entries(grid: Grid, key: str, column: str, value: str) -> Plan:
+    """Read a log: two columns of labels, and one of numbers."""
+    names = Names(grid.names)
+    places = [_position(grid, names, name) for name in (key, column, value)]
+    if len(set(places)) < 3:
+        problem = "the key, the column and the value must be three different columns"
+        raise grid.context.reporter.error(problem, kind=InputError)
+    kinds = _kinds(grid)
+    _settle(grid, [place for place, kind in kinds.items() if kind == "number"], places)
+    truths = frozenset(place for place in places[2:] if kinds[place] == "truth")
+    return Plan(
+        Roles(places[2:], places[:2], places[0]),
+        {place: grid.names[place] for place in places},
+        frozenset(places[:2]),
+        truths if grid.context.reporter.has_flags else frozenset(),
+    )
+
+
+def plan_table(grid: Grid, selection: Selection) -> Plan:
+    """Read a table: its numbers, its key and its categories."""
+    reporter, names = grid.context.reporter, Names(grid.names)
+
+    def positions(wanted: Sequence[str]) -> dict[int, str]:
+        present = [name for name in wanted if not selection.lenient or names.find(name)]
+        return {_position(grid, names, name): name for name in present}
+
+    key = None if selection.key is None else _position(grid, names, selection.key)
+    categories, named = positions(selection.one_hot), positions(selection.columns)
+    excluded = {place for name in selection.exclude for place in names.find(name)}
+    named = {place: name for place, name in named.items() if place not in categories}
+    for place in {*named, *categories} & {key, *excluded}:
+        role = "the key" if place == key else "excluded"
+        problem = f"{show(grid.names[place])} cannot be both {role} and a column in use"
+        raise reporter.error(problem, kind=InputError)
+
+    kinds = _kinds(grid)
+    labels = [*([] if key is None else [key]), *categories]
+    rest = {
+        place: kind
+        for place, kind in kinds.items()
+        if place not in named and place not in excluded and place not in labels
+    }
+    numeric = [place for place, kind in rest.items() if kind in ("number", "truth")]
+    guessed = [place for place in numeric if selection.others and grid.names[place]]
+    for place in guessed:
+        _position(grid, names, grid.names[place])
+    numbers = sorted([*named, *guessed]) if selection.others else list(named)
+    if selection.others:
+        _note_left_out(grid, {place: rest[place] for place in rest.keys() - guessed})
+    if not numbers and not categories:
+        problem = f"no column of numbers to read among {listed(grid.names)}"
+        raise reporter.error(problem, kind=InputError, remedy=_LAYOUT_REMEDY)
+    _settle(grid, [place for place, kind in kinds.items() if kind == "number"], labels)
+
+    spelled = {place: grid.names[place] for place in [*numbers, *labels]} | named | categories
+    known = Names(selection.spellings)
+    for place, name in spelled.items():
+        # Two columns of one file that differ only in case stay two columns.
+        if len(names.alike(name)) == 1:
+            spelled[place] = known.spell(name)
+    empty = [place for place, kind in rest.items() if kind == "empty" and grid.names[place]]
+    return Plan(
+        Roles(numbers, labels, key, empty if selection.others else (), selection.others),
+        spelled,
+        frozenset(() if key is None else [key]),
+        frozenset(place for place in numbers if kinds[place] == "truth"),
+        frozenset(guessed),
+        [grid.names[place] for place in numeric if place not in guessed and grid.names[place]],
+    )
+
+
+def _position(grid: Grid, names: Names, name: str) -> int:
+    found, reporter = names.find(name), grid.context.reporter
+    if not found:
+        problem = no_such_column(name, grid.names)
+        remedy = None if grid.has_header else "if the first row is a header, give --header"
+        if grid.has_header and len(grid.names) == 1:
+            remedy = _LAYOUT_REMEDY
+        line = None if reporter.has_flags else 1
+        raise reporter.error(problem, line, remedy=remedy, kind=UnknownColumnError)
+    if len(found) > 1:
+        numbers = " and ".join(str(place + 1) for place in found[:5])
+        raise reporter.error(
+            f"columns {numbers} have the same name, {show(name)}",
+            None if reporter.has_flags else 1,
+            remedy=f"rename one, or leave them out with {flag_with('--exclude', name)}",
+        )
+    return found[0]
+
+
+def _kinds(grid: Grid) -> dict[int, Kind]:
+    numbers = grid.context.numbers
+    return {place: _kind(column, numbers) for place, column in grid.sample.columns.items()}
+
+
+def _kind(column: pl.Series, numbers: NumberReader) -> Kind:
+    """A column is numeric if half its cells are, so a stray word never turns it into text."""
+    if column.dtype.is_numeric() or column.dtype == pl.Boolean:
+        if column.dtype.is_float():
+            column = column.fill_nan(None)
+        return "empty" if column.null_count() == len(column) else "number"
+    if column.dtype != pl.String:
+        return "empty" if column.null_count() == len(column) else "text"
+    present = numbers.present(column)
+    if present.is_empty():
+        return "empty"
+    if 2 * numbers.is_number(present).sum() >= len(present):
+        return "number"
+    return "truth" if 2 * numbers.is_truth(present).sum() > len(present) else "text"
+
+
+def _settle(grid: Grid, numeric: list[int], labels: Sequence[int]) -> None:
+    """Let every column of numbers vote on the decimal mark, but not ids such as 17850.0."""
+    columns = [grid.sample.columns[place] for place in numeric if place not in labels]
+    grid.context.numbers.settle([column for column in columns if column.dtype == pl.String])
+
+
+def _note_left_out(grid: Grid, kinds: dict[int, Kind]) -> None:
+    reporter, numbers = grid.context.reporter, grid.context.numbers
+    text, empty = [], []
+    for place, kind in sorted(kinds.items()):
+        name, column = grid.names[place], grid.sample.columns[place]
+        if not name:
+            if kind != "empty":
+                reporter.notice(f"left out column {place + 1}, which has no name")
+        elif kind == "empty":
+            empty.append(name)
+        else:
+            text.append(name)
+            if column.dtype != pl.String:
+                continue
+            present = numbers.present(column)
+            is_number = numbers.is_number(present)
+            if is_number.any() or present.str.contains(_AMOUNT).all():
+                example = show(present.filter(~is_number)[0])
+                reporter.notice(f"{show(name)} counts as text, for values such as {example}")
+    if text:
+        reporter.notice(f"left out text and dates: {listed(text)}; --one-hot encodes a column")
+    if empty and len(grid.sample):
+        reporter.notice(f"left out for having no values: {listed(empty)}")

@@ -1,0 +1,217 @@
+"""Opening a path, a pipe or a file object, undoing compression, and telling its format."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import os
+import re
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePath
+from typing import IO, Any
+
+from sketchcore._errors import FormatError, InputError
+from sketchcore.tables._decoding import preview
+from sketchcore.tables._options import Format, ReadOptions
+
+Read = Callable[[int], bytes]
+
+_HEAD_BYTES = 1 << 16
+_COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_SIGNATURES: dict[bytes, Format] = {
+    b"PAR1\x15": "parquet",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xlsx",
+}
+_SUFFIXES: dict[str, Format] = {
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".parquet": "parquet",
+    ".svm": "svmlight",
+    ".svmlight": "svmlight",
+    ".libsvm": "svmlight",
+}
+_SVMLIGHT_LINE = re.compile(r"[-+.,\w]+(\s+qid:\d+)?(\s+\d+:[-+.\w]+)+\s*(#.*)?")
+
+
+class _Peeked:
+    """A stream whose first bytes have been looked at, and will be read again."""
+
+    def __init__(self, read: Read) -> None:
+        self._read = read
+        self.head = b""
+        while len(self.head) < _HEAD_BYTES and (more := read(_HEAD_BYTES)):
+            if not isinstance(more, bytes):
+                raise InputError('a file object must be open in binary mode, "rb"')
+            self.head += more
+        self._unread = self.head
+
+    def read(self, size: int) -> bytes:
+        if not self._unread:
+            return self._read(size)
+        data, self._unread = self._unread[:size], self._unread[size:]
+        return data
+
+
+class Source:
+    """The bytes of a file. A pipe can be read once, unless `keep` is called first."""
+
+    def __init__(self, source: str | os.PathLike[str] | IO[bytes], name: str | None = None) -> None:
+        self._path: Path | None = None
+        self._file: IO[bytes] | None = None
+        self._start: int | None = None
+        self._pipe: _Peeked | None = None
+        self._owned = contextlib.ExitStack()
+        self.position = 0
+        """How many stored bytes the current reading has taken."""
+        if isinstance(source, str | os.PathLike):
+            self._path = Path(source)
+            self.name = name or os.fspath(source)
+        else:
+            self._file = source
+            self.name = name or str(getattr(source, "name", "the input"))
+            if source.seekable():
+                self._start = source.tell()
+
+    def close(self) -> None:
+        self._owned.close()
+
+    def keep(self) -> None:
+        """Make the source readable any number of times, by copying a pipe to a temporary file."""
+        with self._translated():
+            if self._is_pipe():
+                copy = self._owned.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                with self.stored() as read:
+                    copy.writelines(iter(lambda: read(1 << 20), b""))
+                self._path, self._file, self._start = None, copy, 0
+
+    def size(self) -> int | None:
+        """The stored size in bytes, where that is known."""
+        with self._translated():
+            if self._is_pipe():
+                return None
+            with self._regular() as file:
+                return -file.tell() + file.seek(0, os.SEEK_END)
+
+    def format(self, options: ReadOptions) -> Format:
+        """The format that the options name, or else the one that the contents show."""
+        if options.format is not None:
+            return options.format
+        with self._translated():
+            if self._is_pipe():
+                pipe = self._open_pipe()
+                if not _decompressor(pipe.head):
+                    return _detect(pipe.head, [], options.encoding)
+                self.keep()
+        with self.stream() as read:
+            head = read(_HEAD_BYTES)
+        return _detect(head, PurePath(self.name.lower()).suffixes, options.encoding)
+
+    @contextlib.contextmanager
+    def stored(self) -> Iterator[Read]:
+        """A function that reads the bytes as they are stored."""
+        with contextlib.ExitStack() as stack:
+            with self._translated():
+                if self._is_pipe():
+                    take: Read = self._open_pipe().read
+                    self._pipe = self._file = self._path = None
+                else:
+                    take = stack.enter_context(self._regular()).read
+            self.position = 0
+
+            def read(size: int) -> bytes:
+                with self._translated():
+                    data = take(size)
+                self.position += len(data)
+                return data
+
+            yield read
+
+    @contextlib.contextmanager
+    def stream(self) -> Iterator[Read]:
+        """A function that reads the bytes, decompressed."""
+        with self.stored() as stored:
+            peeked = _Peeked(stored)
+            opener = _decompressor(peeked.head)
+            stream = opener(peeked) if opener else peeked
+
+            def read(size: int) -> bytes:
+                try:
+                    return bytes(stream.read(size))
+                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                    raise FormatError(
+                        f"{self.name}: the compressed data is damaged or cut short ({error})"
+                    ) from None
+
+            yield read
+
+    @contextlib.contextmanager
+    def seekable(self) -> Iterator[IO[bytes]]:
+        """The decompressed bytes as a file of their own, for formats that are read out of order."""
+        with contextlib.ExitStack() as stack:
+            with self._translated():
+                file = None if self._is_pipe() else stack.enter_context(self._regular())
+                if file is None or file.tell() or _decompressor(file.read(16)):
+                    file = stack.enter_context(tempfile.TemporaryFile())
+                    with self.stream() as read:
+                        file.writelines(iter(lambda: read(1 << 20), b""))
+                file.seek(0)
+            yield file
+
+    def _is_pipe(self) -> bool:
+        return self._start is None and not (self._path and self._path.is_file())
+
+    def _open_pipe(self) -> _Peeked:
+        if self._pipe is None:
+            if self._path is not None:
+                self._file = self._owned.enter_context(self._path.open("rb"))
+            if self._file is None:
+                raise InputError(f"{self.name} is a stream, and has been read already")
+            self._pipe = _Peeked(self._file.read)
+        return self._pipe
+
+    def _regular(self) -> contextlib.AbstractContextManager[IO[bytes]]:
+        if self._path is not None:
+            return self._path.open("rb")
+        assert self._file is not None
+        self._file.seek(self._start or 0)
+        return contextlib.nullcontext(self._file)
+
+    @contextlib.contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+
+
+def _decompressor(head: bytes) -> Callable[[Any], Any] | None:
+    return next((opener for magic, opener in _COMPRESSIONS.items() if re.match(magic, head)), None)
+
+
+def _detect(head: bytes, suffixes: list[str], encoding: str | None) -> Format:
+    for signature, format in _SIGNATURES.items():
+        if head.startswith(signature):
+            return format
+    lines = [line.strip() for line in preview(head, encoding).splitlines()]
+    if lines and lines[0].lower().startswith("%%matrixmarket"):
+        return "mtx"
+    content = [line for line in lines if line and not line.startswith(("#", "//", "```"))]
+    if content and re.match(r'\{\s*["}]|\{$|\[\s*(\{|$)', content[0]):
+        return "jsonl"
+    for suffix in suffixes[-2:]:
+        if suffix in _SUFFIXES:
+            return _SUFFIXES[suffix]
+    # A row whose features are all zero is a bare label, and says nothing either way.
+    first = next((line for line in content if len(line.split()) > 1), "")
+    if len(first) > _HEAD_BYTES // 2:
+        first = first.rsplit(None, 1)[0]
+    is_labelled = _SVMLIGHT_LINE.fullmatch(first) and content[0][0] in "+-.0123456789"
+    return "svmlight" if is_labelled else "csv"

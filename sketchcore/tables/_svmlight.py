@@ -1,0 +1,67 @@
+"""The svmlight (LIBSVM) format: a label, then index:value for each feature that is not zero."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from sketchcore._inputs.arguments import show
+from sketchcore.tables._decoding import Block
+from sketchcore.tables._grid import Context
+from sketchcore.tables._sparse import TARGET, ColumnFilter, SparseCleaner, SparseRows, words_of
+
+LABEL = "label"
+
+
+def read_svmlight(
+    blocks: Iterator[Block], context: Context, in_use: ColumnFilter
+) -> Iterator[SparseRows]:
+    cleaner, skipped = SparseCleaner(context), context.options.skip_lines or 0
+    for block in blocks:
+        lines = words_of(block.after(max(0, skipped + 1 - block.first_line)), "#")
+        if lines.height:
+            yield from _read_lines(lines, cleaner, in_use)
+    cleaner.note_drops()
+
+
+def _read_lines(
+    lines: pl.DataFrame, cleaner: SparseCleaner, in_use: ColumnFilter
+) -> Iterator[SparseRows]:
+    word, row = pl.col("words"), pl.col("row")
+    is_label = row.diff().fill_null(1) != 0
+    parts = word.str.splitn(":", 2).struct
+    entries = (
+        lines.with_row_index("row")
+        .explode("words")
+        .filter(is_label | ~word.str.starts_with("qid:"))
+        .with_columns(
+            is_label=is_label,
+            index=parts.field("field_0").cast(pl.UInt32, strict=False),
+            value=pl.when(is_label).then(word).otherwise(parts.field("field_1")),
+        )
+    )
+    is_malformed = ~entries["is_label"] & (entries["index"].is_null() | entries["value"].is_null())
+    rows = entries["row"].cast(pl.Int64).to_numpy()
+    columns = entries["index"].cast(pl.Int64).fill_null(TARGET).to_numpy(writable=True)
+    columns[entries["is_label"].to_numpy()] = TARGET
+    values = cleaner.numbers(entries["value"])
+    is_repeat = np.zeros(len(rows), bool)
+    if ((np.diff(columns) <= 0) & (np.diff(rows) == 0)).any():
+        is_repeat = ~pl.Series(rows << 33 | (columns + 1)).is_first_distinct().to_numpy()
+    is_broken = is_malformed.to_numpy() | is_repeat
+    values[is_broken] = np.inf
+    used = np.flatnonzero(in_use(columns) | is_broken)
+
+    def describe(entry: int) -> tuple[int, str]:
+        place = int(used[entry])
+        line, text = entries["line"][place], show(entries["words"][place])
+        if is_malformed[place]:
+            return line, f"{text} is not index:value"
+        if is_repeat[place]:
+            return line, f"{text} repeats an index"
+        if columns[place] == TARGET:
+            return line, f"the label {text} is not a finite number"
+        return line, f"the value in {text} is not a finite number"
+
+    piece = SparseRows(lines.height, rows[used], columns[used], values[used])
+    return cleaner.clean(piece, describe)
