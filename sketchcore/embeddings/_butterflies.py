@@ -3,86 +3,187 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy import uint64
+from numpy import int64, uint64
 from numpy.typing import NDArray
 
-from sketchcore._compile import Matrix, MatrixIn, Word, WordsIn, kernel
-from sketchcore._hashing.polynomial import evaluate
+from sketchcore._compile import (
+    Floats,
+    FloatsIn,
+    Integers,
+    IntegersIn,
+    Matrix,
+    Word,
+    WordsIn,
+    inline,
+    kernel,
+)
+from sketchcore._hadamard import butterfly, transform_at
+from sketchcore._hashing.polynomial import RUN, evaluate
 from sketchcore._inputs.matrices import is_sparse
-from sketchcore._threads import run, shares
+from sketchcore._intrinsics import prefetch
+from sketchcore._lanes import (
+    LANES,
+    RowsIn,
+    add_multiple,
+    address_of,
+    aligned_zeros,
+    copy_multiple,
+    load,
+    load_first,
+    spread,
+    store,
+)
 from sketchcore.embeddings._blocks import CodesIn, locate_in_blocks
 from sketchcore.embeddings._fjlt_ose import permute, tile_key
-from sketchcore.embeddings._products import multiply
+from sketchcore.embeddings._panels import plain_rows, sum_by_panels
+from sketchcore.embeddings._products import Elements, add_rows, multiply, prefetch_row, signed
 
 if TYPE_CHECKING:
     from sketchcore.embeddings._fjlt_ose import FJLTOSE
 
+_WIDEST_PANEL = 128
+_ROWS_A_PIECE = 8192
+
 
 def multiply_by_tiles(
-    embedding: "FJLTOSE", matrix: Any, elements: NDArray[np.uint64] | None, scale: float
+    embedding: "FJLTOSE", matrix: Any, elements: Elements, scale: float
 ) -> NDArray[np.float64]:
     """As `multiply`. Whole tiles of consecutive keys take the butterflies, and other rows not."""
     shuffle, sparsity = embedding._shuffle, embedding.sparsity
     tile = 1 << shuffle.tile_bits
-    n = matrix.shape[0]
-    if is_sparse(matrix) or n < tile or (elements is not None and (np.diff(elements) != 1).any()):
+    n, width = matrix.shape
+    if is_sparse(matrix) or n < tile or sparsity == 1:
+        return multiply(embedding, matrix, elements, scale)
+    if elements is not None and not _are_consecutive(elements):
         return multiply(embedding, matrix, elements, scale)
     origin = 0 if elements is None else int(elements[0])
-    starts = range(-origin % tile, n - tile + 1, tile)
+    head = -origin % tile
+    tail = n - (n - head) % tile
+    # Small tiles are handed to the kernels several at a time.
+    piece = max(tile, _ROWS_A_PIECE)
+    starts = range(head, tail, piece)
 
-    def add_tiles(share: range) -> NDArray[np.float64]:
-        sums = np.zeros((embedding.size, matrix.shape[1]))
-        codes = np.empty((sparsity, tile // sparsity), np.uint32)
+    def add(share: range, panel: slice, sums: NDArray[np.float64]) -> None:
+        columns = matrix[:, panel]
+        work = aligned_zeros(sparsity, sums.shape[1])
         for start in starts[share.start : share.stop]:
-            keys = np.arange(tile, dtype=np.uint64) + uint64(origin + start)
-            locate_in_blocks(keys[::sparsity] // uint64(sparsity), *embedding._layout, 0, codes)
-            rows = np.require(matrix[start : start + tile], np.float64, "CA")
-            _add_tile(keys, *shuffle, codes, rows, sums)
-        return sums
+            rows = plain_rows(columns[start : min(start + piece, tail)])
+            sources, signs = np.empty(len(rows), int64), np.empty(len(rows))
+            _arrange(uint64(origin + start), *shuffle[:3], sources, signs)
+            groups = np.arange(len(rows) // sparsity, dtype=uint64)
+            groups += uint64((origin + start) // sparsity)
+            codes = np.empty((sparsity, len(groups)), np.uint32)
+            locate_in_blocks(groups, *embedding._layout, 0, codes)
+            if sparsity == 8:
+                _add_eights(sources, signs, codes, rows, sums)
+            else:
+                _add_groups(sources, signs, codes, rows, work, sums)
+        if share.start == 0:
+            add_rows(embedding, columns, elements, range(head), sums)
+        if share.stop == len(starts):
+            add_rows(embedding, columns, elements, range(tail, n), sums)
 
-    total, *others = run(add_tiles, shares(len(starts), 1 + 4 * embedding.size // tile))
-    for other in others:
-        total += other
-    total *= scale
-    for start, stop in ((0, starts.start), (starts.start + len(starts) * tile, n)):
-        if stop > start:
-            keys = np.arange(origin + start, origin + stop, dtype=np.uint64)
-            total += multiply(embedding, matrix[start:stop], keys, scale)
-    return total
+    return sum_by_panels(
+        add,
+        (embedding.size, width),
+        scale,
+        pieces=len(starts),
+        cells_a_piece=min(piece, n) * (width + 8),
+        widest=_WIDEST_PANEL,
+    )
 
 
 @kernel
-def _add_tile(
-    keys: WordsIn,
+def _are_consecutive(elements: WordsIn) -> bool:
+    differences = uint64(0)
+    for i in range(len(elements)):
+        differences |= elements[i] ^ (elements[0] + uint64(i))
+    return bool(differences == 0)
+
+
+@kernel
+def _arrange(
+    first: Word,
     sign_coefficients: WordsIn,
     salt: Word,
     tile_bits: int,
-    group_bits: int,
-    codes: CodesIn,
-    rows: MatrixIn,
-    sums: Matrix,
+    sources: Integers,
+    signs: Floats,
 ) -> None:
-    count, width = rows.shape
-    sparsity = 1 << group_bits
-    signs, source = np.empty(count, np.uint64), np.empty(count, np.int64)
-    evaluate(sign_coefficients, keys, signs)
-    key = tile_key(keys[0] >> uint64(tile_bits), salt)
-    for i in range(count):
-        source[permute(keys[i], key, tile_bits)] = i
-    work = np.empty((sparsity, width))
-    for group in range(count >> group_bits):
+    """For whole tiles from key `first` on: the row that goes to each place, and each row's sign."""
+    count = min(RUN, 1 << tile_bits)
+    keys, values = np.empty(count, uint64), np.empty(count, uint64)
+    places = np.empty(count, np.uint32)
+    for start in range(0, len(sources), count):
+        key = tile_key((first + uint64(start)) >> uint64(tile_bits), salt)
+        for i in range(count):
+            keys[i] = first + uint64(start + i)
+        for i in range(count):
+            places[i] = permute(keys[i], key, tile_bits)
+        evaluate(sign_coefficients, keys, values)
+        own, tile = signs[start:], sources[start >> tile_bits << tile_bits :]
+        for i in range(count):
+            own[i] = signed(values[i], 1.0)
+        for i in range(count):
+            tile[places[i]] = start + i
+
+
+@inline
+def _add_lanes(rows: Any, signs: Any, targets: Any, offset: int, count: int) -> None:
+    results = butterfly(
+        load_first(rows[0] + offset, count) * spread(signs[0]),
+        load_first(rows[1] + offset, count) * spread(signs[1]),
+        load_first(rows[2] + offset, count) * spread(signs[2]),
+        load_first(rows[3] + offset, count) * spread(signs[3]),
+        load_first(rows[4] + offset, count) * spread(signs[4]),
+        load_first(rows[5] + offset, count) * spread(signs[5]),
+        load_first(rows[6] + offset, count) * spread(signs[6]),
+        load_first(rows[7] + offset, count) * spread(signs[7]),
+    )
+    for block in range(8):
+        store(targets[block] + offset, load(targets[block] + offset) + results[block])
+
+
+@kernel
+def _add_eights(
+    sources: IntegersIn, signs: FloatsIn, codes: CodesIn, rows: RowsIn, sums: Matrix
+) -> None:
+    """The default sparsity, whose butterflies fit in registers."""
+    width = rows.shape[1]
+    whole = 8 * (width & -LANES)
+    inputs, targets, ahead = np.empty(8, int64), np.empty(8, int64), np.empty(8, int64)
+    weights = np.empty(8)
+    for group in range(len(sources) // 8):
+        for place in range(8):
+            i = sources[8 * group + place]
+            inputs[place], weights[place] = address_of(rows) + i * rows.strides[0], signs[i]
+            targets[place] = address_of(sums) + int64(codes[place, group] >> 1) * sums.strides[0]
+            later = sources[min(8 * (group + 2) + place, len(sources) - 1)]
+            ahead[place] = address_of(rows) + later * rows.strides[0]
+        for offset in range(0, whole, 8 * LANES):
+            if not offset & 32:
+                for place in range(8):
+                    prefetch(uint64(ahead[place] + offset))
+            _add_lanes(inputs, weights, targets, offset, LANES)
+        if width % LANES:
+            _add_lanes(inputs, weights, targets, whole, width % LANES)
+
+
+@kernel
+def _add_groups(
+    sources: IntegersIn, signs: FloatsIn, codes: CodesIn, rows: RowsIn, work: Matrix, sums: Matrix
+) -> None:
+    """Any sparsity. `work` has a row for each place in a group, as wide as the sums."""
+    (sparsity, padded_width), width = work.shape, rows.shape[1]
+    scratch, gap = address_of(work), 8 * padded_width
+    for group in range(len(sources) // sparsity):
         for place in range(sparsity):
-            i = source[group * sparsity + place]
-            sign = -1.0 if signs[i] & uint64(1) else 1.0
-            for j in range(width):
-                work[place, j] = sign * rows[i, j]
-        for stage in range(group_bits):
-            for place in range(sparsity):
-                if not place >> stage & 1:
-                    upper, lower = work[place], work[place + (1 << stage)]
-                    for j in range(width):
-                        upper[j], lower[j] = upper[j] + lower[j], upper[j] - lower[j]
+            index = sparsity * group + place
+            later = sources[min(index + 8, len(sources) - 1)]
+            prefetch_row(address_of(rows) + later * rows.strides[0], width)
+            row = address_of(rows) + sources[index] * rows.strides[0]
+            copy_multiple(scratch + place * gap, row, signs[sources[index]], width)
+        transform_at(scratch, sparsity, padded_width)
         for block in range(sparsity):
-            position = codes[block, group] >> 1
-            for j in range(width):
-                sums[position, j] += work[block, j]
+            target = address_of(sums) + int64(codes[block, group] >> 1) * gap
+            add_multiple(target, scratch + block * gap, 1.0, padded_width)

@@ -1,0 +1,72 @@
+"""Sharing ΠA among threads, a panel of columns at a time, so that the sums stay in the cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore._inputs.matrices import is_sparse
+from sketchcore._lanes import LANES, aligned_zeros, has_plain_rows, padded
+from sketchcore._threads import run, split, thread_count
+
+LEAST_THREADED_CELLS = 1 << 18
+
+
+def panels(width: int, count: int) -> list[slice]:
+    """At most `count` runs of columns. All but the last are whole lanes wide."""
+    parts = split(padded(width) // LANES, count) if width else []
+    return [slice(LANES * part.start, min(LANES * part.stop, width)) for part in parts]
+
+
+def plain_rows(block: Any) -> NDArray[np.float64]:
+    """A block of a matrix with float64 rows that a kernel can read, copied only if need be."""
+    if is_sparse(block):
+        block = block.astype(np.float64, copy=False).toarray(order="C")
+    rows: NDArray[np.float64] = block if has_plain_rows(block) else block.astype(np.float64, "C")
+    return rows
+
+
+def sum_by_panels(
+    add: Callable[[range, slice, NDArray[np.float64]], None],
+    shape: tuple[int, int],
+    scale: float,
+    *,
+    pieces: int,
+    cells_a_piece: int,
+    widest: int,
+) -> NDArray[np.float64]:
+    """A matrix of `shape`: `scale` times the sum of what `pieces` pieces of the input give.
+
+    `add(share, columns, sums)` adds those columns of a share of the pieces to `sums`, whose rows
+    are padded to whole lanes. Threads take different panels where there are enough, and otherwise
+    different pieces, each into sums of its own.
+    """
+    size, width = shape
+    cells = pieces * cells_a_piece
+    threads = max(1, min(thread_count(), cells // LEAST_THREADED_CELLS))
+    count = -(-width // widest)
+    if count >= threads:
+        count = -(-count // threads) * threads
+    columns = panels(width, count)
+    # A thread's own sums must be cleared and added up, which has to be worth its while.
+    ways = min(threads // max(1, len(columns)), cells // max(1, 2 * size * width))
+    parts = split(pieces, ways)
+    product = np.empty(shape)
+
+    def add_part(task: tuple[slice, range]) -> NDArray[np.float64]:
+        panel, share = task
+        sums = aligned_zeros(size, padded(panel.stop - panel.start))
+        add(share, panel, sums)
+        return sums[:, : panel.stop - panel.start]
+
+    def fill(share: range) -> None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            for panel in columns[share.start : share.stop]:
+                total, *others = run(add_part, [(panel, part) for part in parts])
+                for other in others:
+                    total += other
+                np.multiply(total, scale, out=product[:, panel])
+
+    run(fill, split(len(columns), threads))
+    return product
