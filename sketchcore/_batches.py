@@ -66,7 +66,7 @@ def _survey(
     if labels is None:
         width = len(schema.names) if schema.fixed else _DIRECT_CODES
         if (masks := survey_entries(codes, values, width)) is not None:
-            return codes, None, np.trim_zeros(masks, "b")
+            return codes, None, masks[: masks.nonzero()[0].max(initial=-1) + 1]
         check_values(values)
         distinct, codes = np.unique(codes, return_inverse=True)
         labels = distinct.tolist()

@@ -159,7 +159,7 @@ def _add(
     signs: Floats,
     found: int,
 ) -> tuple[int, int]:
-    """Work from key `start` until the end or a full table. Return how far, and the changes found."""
+    """Work from key `start` to the end or a full table. Return how far, and the changes found."""
     room = len(slots) * 3 // 4
     for i in range(start, len(elements)):
         _fetch(slots, salt, elements[min(i + _LOOKAHEAD, len(elements) - 1)])

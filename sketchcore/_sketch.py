@@ -119,7 +119,7 @@ class Sketch(Questions):
         self._apply(column_batch(as_names(names)))
 
     def merge(self, other: "Sketch") -> None:
-        """Add a sketch that has the same settings. Columns match by name, and new ones are added."""
+        """Add a sketch with the same settings. Columns match by name, and new ones are added."""
         self._merge(other, negate=False)
 
     def subtract(self, other: "Sketch") -> None:

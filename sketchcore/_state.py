@@ -99,7 +99,7 @@ class State:
         return planes + self.census.nbytes + _COLUMN_BYTES * len(self.schema.names)
 
     def growth(self, change: "Batch | State", careful: bool = False) -> int:
-        """A bound on what a change adds to `nbytes`. `careful` looks up tracked keys to lower it."""
+        """A bound on what a change adds to `nbytes`. `careful` lowers it by looking keys up."""
         masks: dict[str, int] = {}
         if isinstance(change, Batch):
             for _, name, bands in change.columns:

@@ -23,8 +23,7 @@ def field_elements(keys: Keys, seed: int) -> NDArray[np.uint64]:
     integer_seed, text_seed = _seeds(seed)
     if isinstance(keys, np.ndarray):
         words = keys.view(np.uint64)
-        pieces = [words[share.start : share.stop] for share in shares(len(words), _LEAST_SCAN)]
-        if all(run(_all_in_field, pieces)):
+        if _are_elements(words):
             return words
         elements = np.empty(len(words), np.uint64)
 
@@ -45,6 +44,13 @@ def field_elements(keys: Keys, seed: int) -> NDArray[np.uint64]:
 
     run(convert, shares(len(elements), _LEAST_SHARE))
     return elements
+
+
+def _are_elements(words: NDArray[np.uint64]) -> bool:
+    if len(words) < _LEAST_SCAN:
+        return _all_in_field(words)
+    pieces = [words[share.start : share.stop] for share in shares(len(words), _LEAST_SCAN)]
+    return all(run(_all_in_field, pieces))
 
 
 @functools.lru_cache(maxsize=64)

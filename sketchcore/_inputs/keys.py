@@ -55,4 +55,4 @@ def text_buffers(keys: Any) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
     if not len(keys):
         return np.zeros(1, np.int64), np.zeros(0, np.uint8)
     edges = np.frombuffer(offsets, np.int64, len(keys) + 1, 8 * keys.offset)
-    return np.require(edges, None, "A"), np.frombuffer(data or b"", np.uint8)
+    return edges if edges.flags.aligned else edges.copy(), np.frombuffer(data or b"", np.uint8)

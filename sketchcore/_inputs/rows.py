@@ -16,7 +16,7 @@ from sketchcore._inputs.vectors import is_scalar
 
 
 class Table(NamedTuple):
-    """Checked float64 `cells`, a 2-D ndarray or CSR, and the columns' labels if it came with any."""
+    """Checked float64 `cells`, a 2-D ndarray or CSR, and their columns' labels, if any."""
 
     cells: Any
     labels: list[int | str] | None

@@ -34,6 +34,8 @@ def as_vector(given: Any, noun: str, place: str) -> Any:
     """
     if type(given) is list:
         return given
+    if type(given) in (int, float, str):
+        return [given]
     if isinstance(given, pa.Scalar):
         return [given.as_py()]
     if is_scalar(given):

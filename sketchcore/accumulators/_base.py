@@ -13,6 +13,7 @@ from sketchcore._compile import array, kernel
 from sketchcore._intrinsics import load_64
 from sketchcore._threads import run, shares, split, thread_count
 from sketchcore.accumulators._bands import ZERO_FLAG
+from sketchcore.accumulators._grouping import by_column
 from sketchcore.embeddings._streaming import StreamingEmbedding
 
 Addresses: TypeAlias = Annotated[NDArray[np.uint64], array("uint64", 2, readonly=True)]
@@ -21,6 +22,9 @@ Planes: TypeAlias = dict[int, NDArray[Any]]
 
 _CODES_A_RUN = 1 << 17
 _LEAST_SHARE = 1 << 16
+# Sums larger than this do not stay in the last cache, and then it pays to group updates by column.
+_CACHE_BYTES = 12 << 20
+_LINE_BYTES = 64
 
 
 class Route(NamedTuple):
@@ -98,7 +102,12 @@ class Accumulator(abc.ABC):
         self._reserve(len(elements))
         sparsity = self.embedding.sparsity
         work = len(elements) * sparsity
-        threads = 1 if work < 2 * _LEAST_SHARE else min(thread_count(), work // _LEAST_SHARE)
+        if work < 2 * _LEAST_SHARE:
+            table = self._open(routes)
+            self._add_run(elements, codes, values, range(sparsity), table, negate)
+            self._drop_empty(routes, table)
+            return
+        threads = min(thread_count(), work // _LEAST_SHARE)
         # Threads that own different blocks of Π's rows need no locks. Any that are left over take
         # a share of the updates into sums of their own, where that is worth adding them up.
         blocks = split(sparsity, threads)
@@ -107,10 +116,15 @@ class Accumulator(abc.ABC):
         targets = [self, *(self._blank() for _ in parts[1:])]
         tables = [target._open(routes) for target in targets]
 
+        footprint = self.plane_bytes * len(routes)
+        regroup = footprint > _CACHE_BYTES and len(routes) > 1 and work * _LINE_BYTES > footprint
+
         def add(job: tuple[range, range, NDArray[np.uint64]]) -> None:
             owned, share, table = job
-            for part, places in self._located(elements, share, owned):
-                self._scatter_entries(places, codes[part], values[part], table, negate)
+            mine = slice(share.start, share.stop)
+            given = elements[mine], codes[mine], values[mine]
+            for run_of_updates in by_column(*given, len(table)) if regroup else [given]:
+                self._add_run(*run_of_updates, owned, table, negate)
 
         pairs = zip(parts, tables, strict=True)
         run(add, [(owned, share, table) for share, table in pairs for owned in blocks])
@@ -133,7 +147,7 @@ class Accumulator(abc.ABC):
 
         def add(share: range) -> None:
             owned = slice(share.start, share.stop)
-            for part, places in self._located(elements, range(len(elements)), every_block):
+            for part, places in self._located(elements, every_block):
                 self._scatter_rows(places, cells[part, owned], table[owned], negate)
 
         run(add, shares(len(routes), 1 + _LEAST_SHARE // (len(elements) * len(every_block))))
@@ -191,14 +205,26 @@ class Accumulator(abc.ABC):
         blank.widen(len(self._planes))
         return blank
 
+    def _add_run(
+        self,
+        elements: NDArray[np.uint64],
+        codes: NDArray[np.int64],
+        values: NDArray[np.float64],
+        blocks: range,
+        table: NDArray[np.uint64],
+        negate: bool,
+    ) -> None:
+        for part, places in self._located(elements, blocks):
+            self._scatter_entries(places, codes[part], values[part], table, negate)
+
     def _located(
-        self, elements: NDArray[np.uint64], share: range, blocks: range
+        self, elements: NDArray[np.uint64], blocks: range
     ) -> Iterator[tuple[slice, NDArray[np.uint32]]]:
         """Runs of keys, each with its positions and signs in the given blocks."""
-        step = min(_CODES_A_RUN // len(blocks), len(share))
+        step = min(_CODES_A_RUN // len(blocks), len(elements))
         places = np.empty((len(blocks), step), np.uint32)
-        for start in share[:: max(step, 1)]:
-            part = slice(start, min(start + step, share.stop))
+        for start in range(0, len(elements), step or 1):
+            part = slice(start, start + step)
             self.embedding._locate(elements[part], blocks.start, places)
             yield part, places
 

@@ -37,7 +37,7 @@ def penalised(factor: Array, target: Array, ridges: Array, lassos: Array) -> tup
 
 
 def _settle(design: Array, wanted: Array, thresholds: Array, solution: Array) -> None:
-    """Move to the minimum over the nonzero coefficients, dropping any that reach zero on the way."""
+    """Move to the minimum over the nonzero coefficients, dropping any that reach zero."""
     while (active := np.flatnonzero(solution)).size:
         system = triangle(np.column_stack([design[:, active], wanted]))
         upper, current = system[:-1, :-1], solution[active]
