@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore._errors import InputError
-from sketchcore._hashing.keys import field_elements
+from sketchcore._hashing.keys import field_element, field_elements
 from sketchcore._inputs.entries import Entries, as_entries
 from sketchcore._inputs.keys import as_keys
 from sketchcore._inputs.rows import as_rows
-from sketchcore._inputs.values import check_values
+from sketchcore._inputs.values import MAX_VALUE, check_values
 from sketchcore._schema import Schema
-from sketchcore.accumulators._bands import survey_cells, survey_entries
+from sketchcore.accumulators._bands import band_mask, survey_cells, survey_entries
 
 # Integer columns up to this are used as they are, without being renumbered first.
 _DIRECT_CODES = 4096
 _NO_CODES = np.zeros(0, np.int64)
+_ONE_CODE = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,17 +47,41 @@ def entry_batch(
     schema: Schema, seed: int, keys: Any, columns: Any, values: Any, negate: bool
 ) -> Batch:
     """The batch for `update` or `retract`."""
+    if _is_plain_update(schema, keys, columns, values):
+        # One plain update skips the array machinery, which would be most of its cost.
+        elements = np.array([field_element(keys, seed)], np.uint64)
+        column = 0, schema.writable(columns), band_mask(values)
+        return Batch(elements, _ONE_CODE, np.array([float(values)]), [column], elements, negate)
     entries = as_entries(keys, columns, values)
     codes, labels, masks = _survey(entries, schema)
+    if not schema.fixed:
+        schema.require_room(int(np.count_nonzero(masks)))
     used = []
     try:
         for code, mask in enumerate(masks.tolist()):
             if mask:
                 used.append((code, schema.writable(code if labels is None else labels[code]), mask))
     except InputError:
-        raise _first_bad_column(schema, codes, labels, masks) from None
+        schema.check_updates(range(len(masks)) if labels is None else labels, codes)
+        raise
     elements = field_elements(entries.keys, seed)
     return Batch(elements, codes, entries.values, used, elements, negate)
+
+
+def _is_plain_update(schema: Schema, key: Any, column: Any, value: Any) -> bool:
+    return (
+        type(value) in (float, int)
+        and abs(value) <= MAX_VALUE
+        and _is_plain_label(key)
+        and _is_plain_label(column)
+        and schema.accepts(column)
+    )
+
+
+def _is_plain_label(label: Any) -> bool:
+    if type(label) is int:
+        return 0 <= label < 2**63
+    return type(label) is str and label.isascii()
 
 
 def _survey(
@@ -77,26 +102,12 @@ def _survey(
     return codes, labels, masks
 
 
-def _first_bad_column(
-    schema: Schema,
-    codes: NDArray[np.int64],
-    labels: list[int | str] | None,
-    masks: NDArray[np.uint64],
-) -> InputError:
-    known = range(len(masks)) if labels is None else labels
-    index = int(np.argmin(np.array([schema.accepts(label) for label in known])[codes]))
-    error = schema.refusal(known[codes[index]])
-    return type(error)(f"update {index}: {error}", index)
-
-
 def row_batch(
     schema: Schema, seed: int, keys: Any, values: Any, columns: Any, negate: bool, declare: bool
 ) -> Batch:
     """The batch for `add_rows` or `remove_rows`."""
     key_array, (cells, labels) = as_rows(keys, values, columns)
-    if labels is None and cells.shape == (0, 0):
-        labels = []
-    names = schema.for_rows(labels, cells.shape[1])
+    names = schema.for_rows(labels, cells.shape)
     events = field_elements(key_array, seed)
     if isinstance(cells, np.ndarray):
         elements, codes, numbers, masks = events, None, cells, survey_cells(cells)

@@ -21,6 +21,9 @@ class SketchError(Exception):
     applied: int = 0
     """How many leading updates or rows a client had applied before it met this error."""
 
+    idempotency_key: str | None = None
+    """Repeating a client's failed call with this key finishes it, and counts nothing twice."""
+
     status: int | None = None
     """The HTTP status, where a server gave the error."""
 

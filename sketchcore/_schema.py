@@ -1,9 +1,12 @@
 """A sketch's columns, and how a caller's names and positions refer to them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sketchcore._errors import InputError
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore._errors import InputError, LimitError
 from sketchcore._inputs.names import as_labels, require_distinct, unknown_column
 
 MAX_COLUMNS = 2**20
@@ -17,7 +20,10 @@ class Schema:
     appended, so what was resolved against one schema stays valid in its successors.
     """
 
-    def __init__(self, names: Iterable[str], fixed: bool, owner: str = "the sketch") -> None:
+    def __init__(
+        self, names: Iterable[str], fixed: bool, owner: str = "the sketch", most: int = MAX_COLUMNS
+    ) -> None:
+        self.most = most
         self.names = tuple(names)
         self.fixed = fixed
         self.owner = owner
@@ -30,7 +36,12 @@ class Schema:
     def extended(self, names: Iterable[str]) -> "Schema":
         """This schema with those of `names` that it lacks."""
         new = self.missing(names)
-        return Schema((*self.names, *new), self.fixed, self.owner) if new else self
+        return Schema((*self.names, *new), self.fixed, self.owner, self.most) if new else self
+
+    def require_room(self, count: int) -> None:
+        """Refuse to grow to `count` columns, if that is more than the limit."""
+        if count > max(self.most, len(self.names)):
+            raise LimitError(f"{self.owner} may have at most {self.most:,} columns, not {count:,}")
 
     def existing(self, label: int | str) -> str:
         """The name of the existing column that a label refers to."""
@@ -44,7 +55,7 @@ class Schema:
             return label != ""
         return 0 <= label < len(self.names) if isinstance(label, int) else label in self.positions
 
-    def refusal(self, label: int | str) -> InputError:
+    def _refusal(self, label: int | str) -> InputError:
         """The error for a write to a label that is not accepted."""
         if self.fixed:
             return unknown_column(label, self.names, self.owner)
@@ -53,8 +64,16 @@ class Schema:
     def writable(self, label: int | str) -> str:
         """The name of the column that a write to this label goes to."""
         if not self.accepts(label):
-            raise self.refusal(label)
+            raise self._refusal(label)
         return self.names[label] if self.fixed and isinstance(label, int) else str(label)
+
+    def check_updates(self, labels: Sequence[int | str], codes: NDArray[np.int64]) -> None:
+        """Refuse the first update whose label, `labels[codes[i]]`, is not accepted."""
+        accepted = np.array([self.accepts(label) for label in labels])[codes]
+        if not accepted.all():
+            index = int(np.argmin(accepted))
+            error = self._refusal(labels[codes[index]])
+            raise type(error)(f"update {index}: {error}", index) from None
 
     def select(self, given: Any, argument: str) -> list[str]:
         """The existing columns that a query names: all of them for None."""
@@ -62,8 +81,11 @@ class Schema:
             return list(self.names)
         return require_distinct([self.existing(label) for label in as_labels(given, argument)])
 
-    def for_rows(self, labels: list[int | str] | None, width: int) -> list[str]:
+    def for_rows(self, labels: list[int | str] | None, shape: tuple[int, int]) -> list[str]:
         """The columns that a table of rows is written to."""
+        width = shape[1]
+        if shape == (0, 0):
+            return []
         if labels is not None:
             return require_distinct([self.writable(label) for label in labels])
         if self.fixed and width == len(self.names):

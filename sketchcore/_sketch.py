@@ -65,6 +65,7 @@ class Sketch(Questions):
             names = [str(k) for k in range(whole_number("columns", columns, 0, MAX_COLUMNS))]
         else:
             names = [] if columns is None else as_names(columns)
+        Schema([], fixed=True).require_room(len(names))
         self._state = State(config, operator, Schema(names, fixed=columns is not None))
         self._lock = threading.RLock()
 

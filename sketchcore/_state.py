@@ -13,7 +13,7 @@ from sketchcore._config import Config, require_same
 from sketchcore._errors import LimitError
 from sketchcore._inputs.arguments import show
 from sketchcore._key_counts import BYTES_A_KEY
-from sketchcore._schema import Schema
+from sketchcore._schema import MAX_COLUMNS, Schema
 from sketchcore._threads import run, shares
 from sketchcore.accumulators._base import Accumulator, Route
 from sketchcore.accumulators._exact import HEADROOM, ExactAccumulator
@@ -125,5 +125,7 @@ class State:
     def _extend(self, names: Sequence[str]) -> None:
         schema = self.schema.extended(names)
         if schema is not self.schema:
+            if len(schema.names) > MAX_COLUMNS:
+                raise LimitError(f"a sketch may have at most {MAX_COLUMNS:,} columns")
             self.sums.widen(len(schema.names))
             self.schema = schema

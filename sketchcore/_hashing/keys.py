@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from sketchcore._compile import BytesIn, IntegersIn, Word, Words, WordsIn, inline, kernel
 from sketchcore._hashing.polynomial import PRIME, derive, modulo_prime
 from sketchcore._hashing.xxh3 import LONGEST, hash_bytes, hash_word
-from sketchcore._inputs.keys import Keys, text_buffers
+from sketchcore._inputs.keys import Keys, as_keys, text_buffers
 from sketchcore._threads import run, shares
 
+_ORDER = int(PRIME)
 _LEAST_SHARE = 1 << 15
 _LEAST_SCAN = 1 << 19
 _TENTH_OF_MAX = uint64((2**64 - 1) // 10)
@@ -40,10 +41,20 @@ def field_elements(keys: Keys, seed: int) -> NDArray[np.uint64]:
             if _from_texts(edges, data, integer_seed, text_seed, out):
                 for i in np.flatnonzero(np.diff(edges) > LONGEST):
                     text = data[edges[i] : edges[i + 1]].data
-                    out[i] = xxhash.xxh3_64_intdigest(text, int(text_seed)) % int(PRIME)
+                    out[i] = xxhash.xxh3_64_intdigest(text, int(text_seed)) % _ORDER
 
     run(convert, shares(len(elements), _LEAST_SHARE))
     return elements
+
+
+def field_element(key: int | str, seed: int) -> int:
+    """One valid key as an element of the field."""
+    if isinstance(key, int):
+        if 0 <= key < _ORDER:
+            return key
+    elif not key.removeprefix("-").isdecimal():
+        return xxhash.xxh3_64_intdigest(key.encode(), int(_seeds(seed)[1])) % _ORDER
+    return int(field_elements(as_keys(key, "update"), seed)[0])
 
 
 def _are_elements(words: NDArray[np.uint64]) -> bool:

@@ -32,6 +32,14 @@ def as_values(given: Any, place: str) -> NDArray[np.float64]:
     return np.array([_number(item, place, i) for i, item in enumerate(items)], np.float64)
 
 
+def as_value(given: Any, index: int) -> float:
+    """The value of one update, checked for its range too."""
+    value = given if type(given) is float else _number(given, "update", index)
+    if not abs(value) <= MAX_VALUE:
+        raise refuse("update", index, _fault(value))
+    return value
+
+
 def _number(item: Any, place: str, index: int) -> float:
     is_number = isinstance(item, numbers.Real | decimal.Decimal | np.bool_)
     if not is_number or isinstance(item, np.timedelta64):

@@ -4,6 +4,7 @@ A float64 with biased exponent e is (mantissa << shift) * 2**(44 * band - 1084),
 shift are the quotient and the remainder of (e + 9) / 44. Band 23 covers 2**-20 to 2**24.
 """
 
+import math
 from typing import Annotated, TypeAlias
 
 import numpy as np
@@ -55,6 +56,12 @@ def decompose(value: float) -> tuple[Word, Word, Word, Word]:
     shift = exponent + uint64(9) - band * uint64(WIDTH)
     high = (mantissa >> uint64(1)) >> (uint64(63) - shift)
     return band, mantissa << shift, high, bits >> uint64(63)
+
+
+def band_mask(value: float) -> int:
+    """The mask of one allowed value's band."""
+    exponent = max(math.frexp(value)[1] + 1022, 1)
+    return 1 << (exponent + 9) // WIDTH if value else ZERO_FLAG
 
 
 def survey_entries(

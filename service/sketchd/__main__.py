@@ -1,0 +1,5 @@
+"""`python -m sketchd`."""
+
+from sketchd._command import main
+
+main()

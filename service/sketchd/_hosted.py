@@ -1,0 +1,121 @@
+"""One sketch as the service holds it, and how it is brought back from the data folder."""
+
+import copy
+import dataclasses
+import logging
+import sqlite3
+from typing import Any
+
+from sketchcore import NotFoundError, ServiceError, Sketch
+from sketchcore._inputs.arguments import show
+from sketchcore._schema import Schema
+from sketchd._logs import log
+from sketchd.storage import _records
+from sketchd.storage._store import Row, Store
+
+# Replaying any record takes about as long as replaying this many bytes of a large one.
+_RECORD_WEIGHT = 8192
+
+
+@dataclasses.dataclass(frozen=True)
+class Backlog:
+    """The log that a restart would replay. Its `weight` stands for the time, in bytes."""
+
+    batches: int = 0
+    size: int = 0
+    weight: int = 0
+
+    def __sub__(self, other: "Backlog") -> "Backlog":
+        return Backlog(
+            self.batches - other.batches, self.size - other.size, self.weight - other.weight
+        )
+
+
+def not_found(name: str) -> NotFoundError:
+    """The error for a name that no sketch has."""
+    return NotFoundError(f"there is no sketch {show(name)}")
+
+
+class Hosted:
+    """A `Sketch` with its place in the log.
+
+    Only the writing thread changes one, and it holds the sketch's lock while it does. So under
+    that lock the sums, `row` and `backlog` agree.
+    """
+
+    def __init__(self, row: Row, sketch: Sketch | None, most_columns: int) -> None:
+        self.row = row
+        self.backlog = Backlog()
+        self.damage: str | None = None
+        self.deleted = False
+        self.memory = 0
+        """What the sketch counts for against the limits."""
+        self._sketch = sketch
+        self._digest = (-1, "")
+        if sketch is not None:
+            schema = sketch._state.schema
+            owner = f"sketch {show(row.name)}"
+            sketch._state.schema = Schema(schema.names, schema.fixed, owner, most_columns)
+            self.memory = charge(sketch)
+
+    @property
+    def sketch(self) -> Sketch:
+        """The sketch, unless it is gone or damaged."""
+        sketch = self._sketch
+        if self.deleted:
+            raise not_found(self.row.name)
+        if sketch is None:
+            raise ServiceError(f"sketch {show(self.row.name)} is not served: {self.damage}")
+        return sketch
+
+    def apply(self, change: _records.Change, size: int) -> None:
+        """Make a change that is in the log, as a record of `size` bytes."""
+        sketch, backlog = self.sketch, self.backlog
+        _records.apply(sketch._state, change)
+        weight = _RECORD_WEIGHT + size * max(1, sketch.config.sparsity // 8)
+        self.backlog = Backlog(backlog.batches + 1, backlog.size + size, backlog.weight + weight)
+        self.memory = charge(sketch)
+
+    def withdraw(self, damage: str) -> None:
+        """Stop serving the sketch. What is stored for it stays as it is."""
+        self.damage, self._sketch, self.memory, self.backlog = damage, None, 0, Backlog()
+        log(logging.ERROR, "sketch withdrawn", sketch=self.row.name, reason=damage)
+
+    def freeze(self) -> tuple[Sketch, Row, Backlog]:
+        """A private copy, so that slow work on it keeps no write waiting."""
+        with self.sketch._lock:
+            return copy.copy(self.sketch), self.row, self.backlog
+
+    def describe(self, with_digest: bool) -> dict[str, Any]:
+        """The answer to `GET /{name}`. A damaged sketch has only its name and its error."""
+        info = dict.fromkeys(("config", "columns", "fixed_columns", "n_rows", "digest"))
+        if (sketch := self._sketch) is None:
+            return {"name": self.row.name, **info, "updates": 0, "bytes": 0, "error": self.damage}
+        with sketch._lock:
+            row, (head, digest) = self.row, self._digest
+            info.update(config=sketch.config, columns=sketch.columns, n_rows=sketch.n_rows)
+            info.update(fixed_columns=sketch._state.schema.fixed, bytes=sketch._state.nbytes)
+            frozen = copy.copy(sketch) if with_digest and head != row.head else None
+        if frozen is not None:
+            digest = frozen.digest()
+            self._digest = row.head, digest
+        info["digest"] = digest if with_digest else None
+        return {"name": row.name, **info, "updates": row.updates, "error": None}
+
+
+def charge(sketch: Sketch) -> int:
+    """A sketch's memory, counting a plane for each column even before it is first used."""
+    state = sketch._state
+    return max(state.nbytes, len(state.schema.names) * state.sums.plane_bytes + state.census.nbytes)
+
+
+def recover(store: Store, row: Row, most_columns: int) -> Hosted:
+    """A sketch from its snapshot and log. If they are damaged, it is withdrawn."""
+    try:
+        hosted = Hosted(row, Sketch.from_bytes(store.snapshot(row)), most_columns)
+        for record in store.log(row):
+            hosted.apply(_records.decode(record), len(record))
+    except (ValueError, TypeError, sqlite3.DatabaseError) as error:
+        hosted = Hosted(row, None, most_columns)
+        hosted.withdraw(f"its stored data is damaged ({error}); restore a backup, or delete it")
+    return hosted

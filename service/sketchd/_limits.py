@@ -1,0 +1,86 @@
+"""Limits on what sketches may hold, checked before anything is logged or allocated."""
+
+from collections.abc import Collection, Iterable
+
+from sketchcore import Sketch
+from sketchcore._inputs.arguments import show
+from sketchd._hosted import Hosted, charge
+from sketchd._refusals import over_limit
+from sketchd._settings import Settings
+from sketchd.storage._records import Change, Merge
+
+
+def check_columns(settings: Settings, count: int, new: Iterable[str] = ()) -> None:
+    """Refuse a sketch of `count` columns, or new columns with long names."""
+    if count > settings.max_columns:
+        what = f"the sketch would have {count:,} columns"
+        raise over_limit(what, "max_columns", settings.max_columns)
+    for name in new:
+        if len(name) > settings.max_name_length:
+            what = f"the name of column {show(name)} has {len(name):,} characters"
+            raise over_limit(what, "max_name_length", settings.max_name_length)
+
+
+class Budget:
+    """The room that is left, as the changes of one commit are admitted one after another."""
+
+    def __init__(self, settings: Settings, everything: Collection[Hosted]) -> None:
+        self._settings = settings
+        self._sketches = len(everything)
+        self._total = sum(hosted.memory for hosted in everything)
+        self._growth: dict[Hosted, int] = {}
+        self._names: dict[Hosted, set[str]] = {}
+
+    def admit_sketch(self, sketch: Sketch) -> None:
+        """Refuse a new sketch for which there is no room."""
+        settings = self._settings
+        if self._sketches >= settings.max_sketches:
+            what = f"the server has {self._sketches:,} sketches"
+            raise over_limit(what, "max_sketches", settings.max_sketches)
+        if sketch.config.size > settings.max_size:
+            raise over_limit(f"size is {sketch.config.size:,}", "max_size", settings.max_size)
+        check_columns(settings, len(sketch.columns), sketch.columns)
+        self._check_memory(0, charge(sketch))
+
+    def admit_change(self, hosted: Hosted, change: Change) -> None:
+        """Refuse a change for which there is no room, or set aside what it needs.
+
+        A change that needs nothing new always passes, even where a limit has been lowered.
+        """
+        state = hosted.sketch._state
+        if isinstance(change, Merge):
+            state.check_merge(change.state)
+            names: Iterable[str] = change.state.schema.names
+        else:
+            names = (name for _, name, _ in change.columns)
+        new = self._names.get(hosted, set()).union(state.schema.missing(names))
+        if new:
+            check_columns(self._settings, len(state.schema.names) + len(new), new)
+        pending = self._growth.get(hosted, 0)
+        reserved = (len(state.schema.names) + len(new)) * state.sums.plane_bytes
+        for careful in (False, True):
+            added = state.growth(change.state if isinstance(change, Merge) else change, careful)
+            after = max(state.nbytes + pending + added, reserved + state.census.nbytes)
+            growth = max(0, after - hosted.memory - pending)
+            if not growth or self._fits(hosted.memory + pending, growth):
+                break
+        else:
+            self._check_memory(hosted.memory + pending, growth)
+        self._names[hosted], self._growth[hosted] = new, pending + growth
+        self._total += growth
+
+    def _fits(self, held: int, growth: int) -> bool:
+        settings = self._settings
+        return (
+            held + growth <= settings.max_sketch_memory
+            and self._total + growth <= settings.max_memory
+        )
+
+    def _check_memory(self, held: int, growth: int) -> None:
+        settings = self._settings
+        if held + growth > settings.max_sketch_memory:
+            what = f"the sketch would take {held + growth:,} bytes"
+            raise over_limit(what, "max_sketch_memory", settings.max_sketch_memory)
+        if self._total + growth > settings.max_memory:
+            what = f"all sketches together would take {self._total + growth:,} bytes"
+            raise over_limit(what, "max_memory", settings.max_memory)

@@ -1,0 +1,182 @@
+"""The sketches of one data folder: making, finding, changing and deleting them."""
+
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+from sketchcore import ConflictError, InputError, Sketch, SketchError, UnavailableError
+from sketchcore._config import differences, require_same
+from sketchcore._format import inspect
+from sketchcore._inputs.arguments import show
+from sketchd._hosted import Hosted, not_found, recover
+from sketchd._limits import Budget, check_columns
+from sketchd._logs import log
+from sketchd._metrics import Metrics
+from sketchd._refusals import over_limit
+from sketchd._settings import Settings
+from sketchd._snapshots import Snapshots
+from sketchd._writer import Outcome, Write, Writer
+from sketchd.storage._database import Database
+from sketchd.storage._records import Change, Merge, encode
+from sketchd.storage._store import Store, cut
+
+NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$"
+_RECEIPTS_A_STEP = 5000
+
+
+class Service:
+    """Everything behind the routes. Its methods may block, so the event loop calls only `find`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.metrics = metrics = Metrics()
+        self.ready = threading.Event()
+        self._database = Database(settings.data_dir)
+        self._store = Store(self._database)
+        sketches: dict[str, Hosted] = {}
+        self._sketches = sketches
+        self._snapshots = Snapshots(self._database, sketches, settings.snapshot_after, metrics)
+        self._writer = Writer(self._database, sketches, settings, metrics, self._snapshots.check)
+        metrics.sketches.set_function(lambda: len(sketches))
+        metrics.damaged.set_function(lambda: sum(h.damage is not None for h in self.everything()))
+        metrics.memory_bytes.set_function(lambda: sum(h.memory for h in self.everything()))
+        metrics.log_bytes.set_function(lambda: sum(h.backlog.size for h in self.everything()))
+        metrics.log_batches.set_function(lambda: sum(h.backlog.batches for h in self.everything()))
+
+    def recover(self) -> None:
+        """Load every sketch, and begin to serve."""
+
+        def load() -> None:
+            for row in self._store.rows():
+                self._sketches[row.name] = recover(self._store, row, self.settings.max_columns)
+
+        start = time.perf_counter()
+        log(logging.DEBUG, "recovery started")
+        self._writer.call(load)
+        self._snapshots.start(self._writer)
+        self.ready.set()
+        seconds = round(time.perf_counter() - start, 3)
+        log(logging.INFO, "ready", sketches=len(self._sketches), recovery_seconds=seconds)
+
+    def close(self) -> None:
+        """Finish the queued writes, and free the data folder."""
+        self._snapshots.close()
+        self._writer.close()
+        self._database.close()
+
+    def everything(self) -> list[Hosted]:
+        """All sketches, by name."""
+        return [hosted for _, hosted in sorted(self._sketches.copy().items())]
+
+    def find(self, name: str) -> Hosted:
+        """The sketch of this name, which may be damaged."""
+        if (hosted := self._sketches.get(name)) is None:
+            raise not_found(name)
+        return hosted
+
+    def create(self, name: str, settings: dict[str, Any]) -> tuple[Hosted, bool]:
+        """The sketch with this name and these settings, and whether it is new."""
+        if len(name) > (most := self.settings.max_name_length):
+            raise over_limit(f"the name has {len(name):,} characters", "max_name_length", most)
+        if not re.fullmatch(NAME_PATTERN, name):
+            raise InputError(
+                f'the name {show(name)} must be ASCII letters, digits, "_", "-" and ".", '
+                "and start with one of the first three"
+            )
+        columns = settings.get("columns") or 0
+        check_columns(self.settings, columns if isinstance(columns, int) else len(columns))
+        sketch = Sketch(**settings)
+
+        def insert() -> tuple[Hosted, bool]:
+            if existing := self._sketches.get(name):
+                _require_alike(existing, sketch)
+                return existing, False
+            Budget(self.settings, self._sketches.values()).admit_sketch(sketch)
+            with self._database.transaction():
+                row = self._store.create(name, len(sketch.columns), cut(sketch.to_bytes()))
+            hosted = self._sketches[name] = Hosted(row, sketch, self.settings.max_columns)
+            log(logging.INFO, "sketch created", sketch=name)
+            return hosted, True
+
+        return self._writer.call(insert)
+
+    def delete(self, name: str) -> None:
+        """Remove a sketch, damaged or not, with its idempotency keys."""
+
+        def remove() -> None:
+            hosted = self.find(name)
+            with self._database.transaction():
+                self._store.delete(hosted.row)
+            hosted.deleted = True
+            del self._sketches[name]
+            log(logging.INFO, "sketch deleted", sketch=name)
+
+        self._writer.call(remove)
+        self._snapshots.tidy()
+
+    def write(
+        self,
+        hosted: Hosted,
+        prepare: Callable[[Sketch], Change],
+        key: str | None,
+        fingerprint: bytes,
+        future: Future[Outcome],
+    ) -> None:
+        """Check a change on this thread, and queue it. `future` completes once it is on disk."""
+        try:
+            change = prepare(hosted.sketch)
+        except SketchError as error:
+            if key is None:
+                raise
+            self._writer.submit(Write(hosted, key, fingerprint, error, [], future))
+        else:
+            self._writer.submit(
+                Write(hosted, key, fingerprint, change, cut(encode(change)), future)
+            )
+
+    def read_merge(self, sketch: Sketch, data: bytes, negate: bool) -> Merge:
+        """The merge of untrusted bytes. Their header is checked before their sums are read."""
+        envelope = inspect(data)
+        require_same(sketch.config, envelope.header.config)
+        check_columns(self.settings, len(envelope.header.columns))
+        return Merge(envelope.open(), data, negate)
+
+    def merge_from(self, source: str, negate: bool) -> Merge:
+        """The merge of another sketch as it stands now."""
+        frozen = self.find(source).freeze()[0]
+        return Merge(frozen._state, frozen.to_bytes(), negate)
+
+    def receipts(self, hosted: Hosted, prefix: str) -> list[str]:
+        """A sketch's idempotency keys that start with `prefix`, oldest first."""
+        found: list[tuple[str, int]] = []
+
+        def step() -> list[tuple[str, int]]:
+            _ = hosted.sketch
+            after = found[-1][0] if found else ""
+            return self._store.receipt_keys(hosted.row, prefix, after, _RECEIPTS_A_STEP)
+
+        while True:
+            found += (page := self._writer.call(step))
+            if len(page) < _RECEIPTS_A_STEP:
+                return [key for key, _ in sorted(found, key=lambda pair: pair[1])]
+
+    def require_ready(self) -> None:
+        """Refuse to answer from sketches that are still being loaded."""
+        if not self.ready.is_set():
+            raise UnavailableError("the server is starting: it is loading kernels and sketches")
+
+
+def _require_alike(existing: Hosted, wanted: Sketch) -> None:
+    """Columns may be those that the sketch was made with, or those that it has now."""
+    sketch = existing.sketch
+    differing = [found] if (found := differences(sketch.config, wanted.config)) else []
+    fixed, first = sketch._state.schema.fixed, sketch.columns[: existing.row.first_columns]
+    if fixed != wanted._state.schema.fixed or wanted.columns not in (first, sketch.columns):
+        differing.append("columns")
+    if differing:
+        name = show(existing.row.name)
+        raise ConflictError(f"sketch {name} exists, and differs in {', '.join(differing)}")

@@ -1,0 +1,24 @@
+"""Loading all that a request could otherwise wait for: kernels, and lazily imported libraries."""
+
+import importlib
+
+import numpy as np
+import threadpoolctl
+
+from sketchcore import Sketch
+from sketchcore._compile import compile_imported
+from sketchcore.tables._events import parse_events
+
+
+def warm_up() -> None:
+    """Compile or load every kernel, and run each kind of request once on a throwaway sketch."""
+    for module in ("scipy.sparse", "sketchcore.embeddings._butterflies"):
+        importlib.import_module(module)
+    sketch = Sketch(size=16, intercept="tracked")
+    compile_imported()
+    sketch.update(*parse_events(b"i,j,v\nann,x,1\nbob,y,2\n", "csv"))
+    sketch.update(*parse_events(b'{"i": 1, "j": "x", "v": 3}\n', "jsonl"))
+    sketch.add_rows(["cy", "di"], np.eye(2), ["x", "y"])
+    sketch.regress("y")
+    # Idle OpenBLAS threads spin, and would take cores from the kernels after every query.
+    threadpoolctl.threadpool_limits(1, user_api="blas")

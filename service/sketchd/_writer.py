@@ -1,0 +1,211 @@
+"""The one thread that uses the database and changes sketches.
+
+Writes that arrive during a commit share the next one. Each goes: idempotency key, limits, log,
+commit, answer, sums. The sketch's lock is taken before the answer and held until the sums have
+changed, so a query sees every acknowledged batch while the client is already sending the next.
+"""
+
+import collections
+import dataclasses
+import logging
+import sqlite3
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from typing import Any, NamedTuple, TypeVar
+
+from sketchcore import InputError, SketchError, UnavailableError
+from sketchcore._inputs.arguments import show
+from sketchd._hosted import Hosted
+from sketchd._limits import Budget
+from sketchd._logs import log
+from sketchd._metrics import Metrics
+from sketchd._settings import Settings
+from sketchd.storage._database import Database
+from sketchd.storage._records import Change, Merge
+from sketchd.storage._store import LOG, Chunk, Receipt, Row, Store
+
+_Result = TypeVar("_Result")
+_GROUP_BYTES = 16 << 20
+
+
+class Outcome(NamedTuple):
+    """The answer to a write, and whether it repeats an earlier one."""
+
+    applied: int
+    repeated: bool
+
+
+@dataclasses.dataclass(eq=False)
+class Write:
+    """A request to change a sketch.
+
+    One that failed its checks comes here too, with the error in place of the change: if its key is
+    known it must get the first answer, whatever has become of the sketch or its source since.
+    """
+
+    hosted: Hosted
+    key: str | None
+    fingerprint: bytes
+    change: Change | SketchError
+    record: list[Chunk]
+    future: Future[Outcome]
+
+    @property
+    def size(self) -> int:
+        """The bytes of its record."""
+        return sum(len(chunk.data) for chunk in self.record)
+
+
+class _Task(NamedTuple):
+    function: Callable[[], Any]
+    future: Future[Any]
+
+
+class Writer:
+    """Runs writes and other storage tasks in the order of their arrival."""
+
+    def __init__(
+        self,
+        database: Database,
+        sketches: Mapping[str, Hosted],
+        settings: Settings,
+        metrics: Metrics,
+        after_commit: Callable[[], None],
+    ) -> None:
+        self._database, self._store = database, Store(database)
+        self._sketches, self._settings, self._metrics = sketches, settings, metrics
+        self._after_commit = after_commit
+        self._queue: collections.deque[Write | _Task] = collections.deque()
+        self._wake = threading.Condition()
+        self._closing = False
+        self._thread = threading.Thread(target=self._run, name="sketchd-writer", daemon=True)
+        self._thread.start()
+
+    def submit(self, item: "Write | _Task") -> None:
+        """Queue a write. Its future gets the outcome."""
+        with self._wake:
+            if self._closing:
+                raise UnavailableError("the server is shutting down")
+            self._queue.append(item)
+            self._wake.notify()
+
+    def call(self, function: Callable[[], _Result]) -> _Result:
+        """Run a function on the writing thread, between commits, and wait for it."""
+        future: Future[_Result] = Future()
+        self.submit(_Task(function, future))
+        return future.result()
+
+    def close(self) -> None:
+        """Finish what is queued, and stop."""
+        with self._wake:
+            self._closing = True
+            self._wake.notify()
+        self._thread.join()
+
+    def _run(self) -> None:
+        while self._step():
+            pass
+
+    def _step(self) -> bool:
+        with self._wake:
+            self._wake.wait_for(lambda: self._queue or self._closing)
+            if not self._queue:
+                return False
+            first = self._queue.popleft()
+        if isinstance(first, _Task):
+            try:
+                first.future.set_result(first.function())
+            except Exception as error:
+                first.future.set_exception(self._explained(error))
+            return True
+        group, size = [first], first.size
+        while size < _GROUP_BYTES and self._queue and isinstance(write := self._queue[0], Write):
+            self._queue.popleft()
+            group.append(write)
+            size += write.size
+        self._write(group)
+        return True
+
+    def _explained(self, error: Exception) -> Exception:
+        if not isinstance(error, sqlite3.Error):
+            return error
+        log(logging.ERROR, "storage failed", error=str(error))
+        return self._database.explain(error)
+
+    def _write(self, group: list[Write]) -> None:
+        rows: dict[Hosted, Row] = {}
+        budget = Budget(self._settings, self._sketches.values())
+        try:
+            with self._metrics.commit_seconds.time(), self._database.transaction():
+                outcomes = {write: self._log(write, rows, budget) for write in group}
+                for row in rows.values():
+                    self._store.save(row)
+                    self._store.trim_receipts(row, self._settings.keep_keys)
+        except Exception as error:
+            # Even a repeat fails with its group: its first request may have been in the group.
+            if len(group) > 1 and isinstance(error, sqlite3.Error):
+                for write in group:  # Alone, a small write may fit, or miss a damaged page.
+                    self._write([write])
+            else:
+                for write in group:
+                    write.future.set_exception(self._explained(error))
+            return
+        for hosted, row in rows.items():
+            self._apply(hosted, row, {w: o for w, o in outcomes.items() if w.hosted is hosted})
+        _answer({w: outcome for w, outcome in outcomes.items() if w.hosted not in rows})
+        self._after_commit()
+
+    def _log(self, write: Write, rows: dict[Hosted, Row], budget: Budget) -> Outcome | SketchError:
+        """Put a write in the open transaction, unless it is a repeat or is refused."""
+        hosted, change = write.hosted, write.change
+        row = rows.get(hosted, hosted.row)
+        try:
+            _ = hosted.sketch
+            if write.key is not None and (receipt := self._store.receipt(row, write.key)):
+                if receipt.fingerprint != write.fingerprint:
+                    key = show(write.key)
+                    return InputError(f"the idempotency key {key} was used for another request")
+                self._metrics.repeats.inc()
+                return Outcome(receipt.applied, repeated=True)
+            if isinstance(change, SketchError):
+                return change
+            budget.admit_change(hosted, change)
+        except SketchError as error:
+            return error
+        applied = 0 if isinstance(change, Merge) else len(change.events)
+        row = rows[hosted] = row._replace(
+            head=row.head + 1,
+            updates=row.updates + applied,
+            receipts=row.receipts + (write.key is not None),
+        )
+        for chunk in write.record:
+            self._store.put(row, LOG, row.head, chunk)
+        if write.key is not None:
+            self._store.add_receipt(row, write.key, Receipt(write.fingerprint, applied))
+        return Outcome(applied, repeated=False)
+
+    def _apply(
+        self, hosted: Hosted, row: Row, outcomes: dict[Write, Outcome | SketchError]
+    ) -> None:
+        with hosted.sketch._lock:
+            self._metrics.updates.inc(row.updates - hosted.row.updates)
+            self._metrics.batches.inc(row.head - hosted.row.head)
+            hosted.row = row
+            _answer(outcomes)
+            try:
+                for write, outcome in outcomes.items():
+                    if isinstance(outcome, Outcome) and not outcome.repeated:
+                        assert not isinstance(write.change, SketchError)
+                        hosted.apply(write.change, write.size)
+            except Exception as error:
+                log(logging.ERROR, "a logged batch was not applied", exc_info=True)
+                hosted.withdraw(f"it failed in memory ({error!r}); a restart brings it back whole")
+
+
+def _answer(outcomes: dict[Write, Outcome | SketchError]) -> None:
+    for write, outcome in outcomes.items():
+        if isinstance(outcome, Outcome):
+            write.future.set_result(outcome)
+        else:
+            write.future.set_exception(outcome)

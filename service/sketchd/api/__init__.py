@@ -1,0 +1,3 @@
+"""The HTTP API: guards, decoders and routes."""
+
+__all__: list[str] = []

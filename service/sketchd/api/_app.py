@@ -1,0 +1,108 @@
+"""The FastAPI application: the sketch routes, health, metrics and the console."""
+
+import contextlib
+import importlib.metadata
+import importlib.resources
+from collections.abc import AsyncIterator
+from pathlib import PurePath
+
+from fastapi import APIRouter, FastAPI, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.exceptions import HTTPException
+
+from sketchcore import ServiceError
+from sketchcore._inputs.arguments import show
+from sketchd._refusals import with_status
+from sketchd._service import Service
+from sketchd.api import _openapi, _routes
+from sketchd.api._guard import Guard
+from sketchd.api._intake import Intake
+from sketchd.api._models import Health
+from sketchd.api._problems import answer, problem
+
+_DESCRIPTION = (
+    "Live regression on a table that is too big, or changes too fast, to store. "
+    "Send updates to its cells in any order, and ask for fits with their error stated."
+)
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_CONSOLE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'",
+    "Cache-Control": "no-cache",
+}
+
+
+def _operations(service: Service, intake: Intake) -> APIRouter:
+    router = APIRouter()
+    files = {
+        file.name: (file.read_bytes(), _MEDIA_TYPES[suffix])
+        for file in (importlib.resources.files("sketchd") / "console").iterdir()
+        if (suffix := PurePath(file.name).suffix) in _MEDIA_TYPES
+    }
+
+    @router.get("/healthz", response_model=Health)
+    async def health() -> Response:
+        """Check that the process is alive."""
+        return answer({"status": "ok"})
+
+    @router.get("/readyz", response_model=Health, openapi_extra=_openapi.LIST)
+    async def readiness() -> Response:
+        """Check that the kernels and the sketches are loaded: 503 until they are."""
+        service.require_ready()
+        return answer({"status": "ready"})
+
+    @router.get("/metrics", response_class=Response, openapi_extra=_openapi.METRICS)
+    async def metrics() -> Response:
+        """Read the metrics, in Prometheus's text format."""
+        text = await intake.errand(lambda: generate_latest(service.metrics.registry), reserved=True)
+        return Response(text, media_type=CONTENT_TYPE_LATEST)
+
+    @router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+    @router.api_route("/console/{file}", methods=["GET", "HEAD"], include_in_schema=False)
+    async def console(request: Request) -> Response:
+        if (name := request.path_params.get("file", "index.html")) not in files:
+            raise HTTPException(404)
+        content, media_type = files[name]
+        return Response(content, headers=_CONSOLE_HEADERS, media_type=media_type)
+
+    return router
+
+
+async def _no_route(request: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    path, headers = request.scope["path"], dict(error.headers or {})
+    if error.status_code == 405:
+        # Starlette would list the methods of only the first route with this path.
+        routes = [route for route in _routes.router.routes if route.path_regex.match(path)]  # type: ignore[attr-defined]
+        if methods := sorted({method for route in routes for method in route.methods}):  # type: ignore[attr-defined]
+            headers["Allow"] = ", ".join(methods)
+    message = f"there is no route {request.method} {show(path)}; /docs lists them"
+    return problem(with_status(error.status_code, ServiceError(message)), headers)
+
+
+def create_app(service: Service) -> FastAPI:
+    """The application for a service, which may still be recovering."""
+    intake = Intake(service)
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        yield
+        intake.close()
+
+    app = FastAPI(
+        title="sketchd",
+        version=importlib.metadata.version("sketchd"),
+        description=_DESCRIPTION,
+        redoc_url=None,
+        swagger_ui_oauth2_redirect_url=None,
+        redirect_slashes=False,
+        lifespan=lifespan,
+        exception_handlers={HTTPException: _no_route},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.intake = intake
+    app.include_router(_routes.router)
+    app.include_router(_operations(service, intake))
+    app.add_middleware(Guard, service=service)
+    _openapi.complete(app.openapi())
+    return app

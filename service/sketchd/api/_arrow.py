@@ -1,0 +1,154 @@
+"""Reading an untrusted Arrow IPC stream.
+
+Arrow's reader validates nothing, and a compressed buffer declares its own size. So sizes are
+bounded from the metadata first, and contents are validated before anything looks at them.
+"""
+
+import struct
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from sketchcore import FormatError, InputError
+from sketchcore._inputs.arguments import show
+from sketchcore._inputs.names import require_distinct
+from sketchcore._inputs.vectors import is_text
+from sketchd._refusals import over_limit
+from sketchd._settings import Settings
+
+_MOST_MESSAGES = 4096
+_FAULTS = (pa.ArrowException, OSError, EOFError, struct.error, UnicodeError, OverflowError)
+
+
+def read_updates(data: bytes, settings: Settings) -> tuple[Any, Any, Any]:
+    """The fields i, j and v of a stream."""
+    table = _read(data, settings)
+    if sorted(table.schema.names) != ["i", "j", "v"]:
+        raise InputError(
+            f"the stream must have the fields i, j and v, not {show(table.schema.names)}"
+        )
+    return table["i"], table["j"], table["v"]
+
+
+def read_rows(data: bytes, key: str, settings: Settings) -> tuple[Any, Any, list[str] | None]:
+    """The keys, values and column names of a stream. With keys alone, the values are None."""
+    table = _read(data, settings)
+    if key not in table.schema.names:
+        raise InputError(f"the stream has no field {show(key)} for the row keys; name one by ?key=")
+    position = table.schema.names.index(key)
+    keys, table = table.column(position), table.remove_column(position)
+    if not table.num_columns:
+        return keys, None, None
+    if table.num_columns == 1 and pa.types.is_map(table.schema[0].type):
+        return keys, *_sparse_rows(table.schema[0], table.column(0).combine_chunks())
+    return keys, table, require_distinct(table.schema.names)
+
+
+def _sparse_rows(field: Any, rows: Any) -> tuple[Any, list[str]]:
+    """A map from column numbers to values in each row. The field's metadata names the columns."""
+    from scipy import sparse
+
+    try:
+        names = msgspec.json.decode((field.metadata or {})[b"columns"], type=list[str])
+        if rows.null_count or rows.items.null_count:
+            raise ValueError("there is a null")
+        parts = (rows.items.to_numpy(), rows.keys.to_numpy(), rows.offsets.to_numpy())
+        return sparse.csr_array(parts, shape=(len(rows), len(names))), names
+    except (KeyError, ValueError, msgspec.DecodeError) as error:
+        raise InputError(f"the sparse rows, or their metadata, are invalid: {error}") from None
+
+
+def _read(data: bytes, settings: Settings) -> Any:
+    try:
+        _check_messages(data, settings)
+        reader = pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False))
+        if len(reader.schema) > settings.max_columns + 3:
+            what = f"the stream has {len(reader.schema):,} fields"
+            raise over_limit(what, "max_columns", settings.max_columns)
+        for field in reader.schema:
+            _check_type(field)
+        batches, values, size = [], 0, 0
+        for batch in reader:
+            values += batch.num_rows * max(1, batch.num_columns)
+            batch.validate()
+            # Buffers may overlap and dictionaries repeat, so the body's length does not bound this.
+            size += batch.get_total_buffer_size() + sum(map(_viewed_bytes, batch.columns))
+            values += sum(len(c.values) for c in batch.columns if pa.types.is_map(c.type))
+            if values > settings.max_values:
+                what = f"the stream has {values:,} values or more"
+                raise over_limit(what, "max_values", settings.max_values, 413)
+            if size > 2 * settings.max_body:
+                raise over_limit("the stream unfolds too far", "max_body", settings.max_body, 413)
+            batch.validate(full=True)
+            batches.append(batch)
+        return pa.Table.from_batches(batches, reader.schema)
+    except _FAULTS as error:
+        raise FormatError(f"the body is not a valid Arrow IPC stream: {str(error)[:300]}") from None
+
+
+def _check_type(field: Any) -> None:
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    plain = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    if pa.types.is_map(field.type):
+        is_known = kind.key_type == pa.int32() and kind.item_type == pa.float64()
+    else:
+        is_known = is_text(kind) or pa.types.is_null(kind) or any(test(kind) for test in plain)
+    if not is_known:
+        raise InputError(f"field {show(field.name)} has the type {show(str(field.type))}")
+
+
+def _viewed_bytes(array: Any) -> int:
+    """The length of all the text of a string view, whose views may share their bytes."""
+    array = array.dictionary if pa.types.is_dictionary(array.type) else array
+    if array.type != pa.string_view() or not len(array):
+        return 0
+    lengths = np.frombuffer(array.buffers()[1], "<u4", 4 * len(array), 16 * array.offset)[::4]
+    return int(lengths.sum(dtype=np.int64))
+
+
+def _check_messages(data: bytes, settings: Settings) -> None:
+    source, declared = pa.BufferReader(data), 0
+    for count, message in enumerate(pa.ipc.MessageReader.open_stream(source)):
+        if count > _MOST_MESSAGES:
+            raise InputError(f"the stream has more than {_MOST_MESSAGES} batches; send larger ones")
+        if message.type in ("record batch", "dictionary"):
+            declared += _decompressed_bytes(message)
+        if declared > settings.max_body:
+            what = f"the stream's buffers decompress to {declared:,} bytes or more"
+            raise over_limit(what, "max_body", settings.max_body, 413)
+    if source.tell() != len(data):
+        raise FormatError("the body goes on after the end of its Arrow stream")
+
+
+def _decompressed_bytes(message: Any) -> int:
+    """What a message's buffers say they decompress to, which pyarrow does not tell.
+
+    The metadata is a FlatBuffer: Message.header (field 2) is a RecordBatch, or a DictionaryBatch
+    with one in field 1. A RecordBatch has its buffers in field 2 and its compression in field 3.
+    """
+    metadata = memoryview(message.metadata)
+
+    def number(form: str, position: int) -> int:
+        return int(struct.unpack_from(form, metadata, position)[0])
+
+    def follow(table: int, field: int) -> int:
+        layout = table - number("<i", table)
+        slot = number("<H", layout + 4 + 2 * field) if 4 + 2 * field < number("<H", layout) else 0
+        return table + slot + number("<I", table + slot) if slot else 0
+
+    root = number("<I", 0)
+    batch = follow(root, 2)
+    if message.type == "dictionary":
+        batch = follow(batch, 1)
+    # Old writers marked compression in the message's custom metadata (field 4) instead.
+    is_old_style = follow(root, 4) and b"experimental_compression" in bytes(metadata)
+    if not (follow(batch, 3) or is_old_style) or not (buffers := follow(batch, 2)):
+        return 0
+    total = 0
+    for k in range(number("<I", buffers)):
+        if number("<q", buffers + 12 + 16 * k) > 0:
+            start = number("<Q", buffers + 4 + 16 * k)
+            total += max(0, struct.unpack_from("<q", message.body or b"", start)[0])
+    return total

@@ -1,0 +1,130 @@
+"""The bodies of the routes that change a sketch, as checked changes."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec import UNSET
+
+from sketchcore import InputError, Sketch
+from sketchcore._batches import Batch, column_batch
+from sketchcore._inputs.keys import as_keys, text_buffers
+from sketchcore._inputs.names import as_names
+from sketchcore._inputs.vectors import as_vector, is_scalar
+from sketchcore.tables._events import parse_events
+from sketchd._limits import check_columns
+from sketchd._refusals import over_limit
+from sketchd._service import Service
+from sketchd._settings import Settings
+from sketchd.api import _arrow, _json
+from sketchd.api._intake import Body, switch
+from sketchd.api._models import ColumnNames, MergeSource
+from sketchd.storage._records import Merge
+
+JSON = "application/json"
+ARROW = "application/vnd.apache.arrow.stream"
+BYTES = "application/octet-stream"
+LINES: dict[str, Literal["csv", "jsonl"]] = {
+    "text/csv": "csv",
+    "application/jsonl": "jsonl",
+    "application/x-ndjson": "jsonl",
+}
+
+
+def updates(sketch: Sketch, body: Body, retract: bool, settings: Settings) -> Batch:
+    """The batch for `/updates`."""
+    if body.media_type == JSON:
+        keys, columns, values = _json.read_updates(body.data, settings)
+    elif body.media_type == ARROW:
+        keys, columns, values = _arrow.read_updates(body.data, settings)
+    else:
+        if (
+            3 * (lines := body.data.count(b"\n") or body.data.count(b"\r"))
+            > settings.max_values + 3
+        ):
+            what = f"the body has about {3 * lines:,} values"
+            raise over_limit(what, "max_values", settings.max_values, 413)
+        keys, columns, values = parse_events(body.data, LINES[body.media_type])
+    if is_scalar(keys):
+        _bounded_keys(keys, "update", settings, 1 if is_scalar(values) else len(values))
+        _bounded_keys(keys, "update", settings, 1 if is_scalar(columns) else len(columns))
+    else:
+        keys = _bounded_keys(keys, "update", settings)
+    columns = _bounded_text(columns, "column", "update", settings)
+    return sketch._entries(keys, columns, values, negate=retract)
+
+
+def rows(sketch: Sketch, body: Body, given: dict[str, str], settings: Settings) -> Batch:
+    """The batch for `/rows`. `declare` and `remove` may be in the query, or in a JSON body."""
+    options = {"declare": switch(given, "declare", True), "remove": switch(given, "remove")}
+    columns: Any
+    if body.media_type == JSON:
+        parsed = _json.read_struct(body.data, _json.Rows, settings)
+        keys, values, columns = parsed.keys, parsed.values, parsed.columns
+        for name, value in options.items():
+            if (stated := getattr(parsed, name)) is not UNSET:
+                if name in given and stated != value:
+                    raise InputError(f"{name} is {stated} in the body, and {value} in the query")
+                options[name] = stated
+    else:
+        keys, values, columns = _arrow.read_rows(body.data, given.get("key", "key"), settings)
+    keys = _bounded_keys(keys, "row", settings)
+    if values is None:
+        if columns or not options["declare"]:
+            raise InputError('"values" is missing; keys alone can only declare rows')
+        return sketch._keys(keys, negate=options["remove"])
+    if not sketch._state.schema.fixed:
+        first = values[0] if isinstance(values, list) and values else []
+        check_columns(settings, len(columns or first))
+    return sketch._rows(keys, values, columns, negate=options["remove"], declare=options["declare"])
+
+
+def columns(body: Body, settings: Settings) -> Batch:
+    """The batch for `/columns`."""
+    given = _json.read_model(body.data, ColumnNames, settings).root
+    names = given if isinstance(given, list) else given.columns
+    check_columns(settings, len(names))
+    return column_batch(as_names(names))
+
+
+def merge(sketch: Sketch, body: Body, subtract: bool, service: Service) -> Merge:
+    """The change for `/merge`."""
+    if body.media_type == BYTES:
+        return service.read_merge(sketch, body.data, subtract)
+    source = _json.read_model(body.data, MergeSource, service.settings).source
+    return service.merge_from(source, subtract)
+
+
+def _bounded_keys(given: Any, place: str, settings: Settings, repeats: int = 1) -> Any:
+    keys = as_keys(_bounded_text(given, "row key", place, settings), place)
+    if not isinstance(keys, np.ndarray) and len(keys):
+        lengths = np.diff(text_buffers(keys)[0])
+        if lengths.max() > settings.max_key_length:
+            index = int(np.argmax(lengths > settings.max_key_length))
+            what = f"{place} {index}: the row key has {lengths[index]:,} bytes"
+            error = over_limit(what, "max_key_length", settings.max_key_length)
+            error.index = index
+            raise error
+        _check_unfolded(repeats * int(lengths.sum()), "row key", settings)
+    return keys
+
+
+def _bounded_text(given: Any, noun: str, place: str, settings: Settings) -> Any:
+    """Refuse dictionary-encoded text that would be huge if it were spelt out."""
+    if isinstance(given, pa.ChunkedArray) and pa.types.is_dictionary(given.type):
+        if given.type.value_type in (pa.string(), pa.large_string(), pa.string_view()):
+            total = 0
+            for chunk in given.chunks:
+                lengths = pc.binary_length(chunk.dictionary.cast(pa.large_string()))
+                if (pc.max(lengths).as_py() or 0) * len(given) > settings.max_body:
+                    total += pc.sum(lengths.take(chunk.indices)).as_py() or 0
+            _check_unfolded(total, noun, settings)
+        return as_vector(given, noun, place)
+    return given
+
+
+def _check_unfolded(size: int, noun: str, settings: Settings) -> None:
+    if size > settings.max_body:
+        what = f"the {noun}s come to {size:,} bytes when each is spelt out"
+        raise over_limit(what, "max_body", settings.max_body, 413)

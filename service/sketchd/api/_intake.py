@@ -1,0 +1,219 @@
+"""Taking a request in within bounds, and handing its work to threads off the event loop."""
+
+import asyncio
+import contextlib
+import re
+import zlib
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import xxhash
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from sketchcore import InputError, Sketch, UnavailableError
+from sketchcore._inputs.arguments import show
+from sketchcore._threads import thread_count
+from sketchd._refusals import over_limit, with_status
+from sketchd._service import Service
+from sketchd._writer import Outcome
+from sketchd.api._problems import answer
+from sketchd.storage._records import Change
+
+_Result = TypeVar("_Result")
+KEY_PATTERN = r"^[!-~]([ -~]{0,253}[!-~])?$"
+# Even an empty request holds a connection and a place in the queues.
+_LEAST_CHARGE = 64 << 10
+
+
+class Body(NamedTuple):
+    """A request's media type, and its bytes once decompressed."""
+
+    media_type: str
+    data: bytes
+
+
+def parameters(request: Request, *known: str) -> dict[str, str]:
+    """The query parameters. A misspelt `retract` must not go unnoticed, so others are refused."""
+    found: dict[str, str] = {}
+    for name, value in request.query_params.multi_items():
+        if name not in known:
+            hint = f"this route takes {', '.join(known) or 'none'}"
+            raise InputError(f"there is no query parameter {show(name)}; {hint}")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"the query parameter {name} is given twice")
+    return found
+
+
+def switch(given: dict[str, str], name: str, default: bool = False) -> bool:
+    """A query parameter that is true or false."""
+    if name not in given:
+        return default
+    if given[name].lower() not in ("true", "false", "1", "0"):
+        raise InputError(f"{name} must be true or false, not {show(given[name])}")
+    return given[name].lower() in ("true", "1")
+
+
+class Intake:
+    """Admits work, or refuses it with 429. Its counters belong to the event loop.
+
+    Writes and queries have threads of their own, so that heavy queries leave writes alone.
+    """
+
+    def __init__(self, service: Service) -> None:
+        self.service, self.settings = service, service.settings
+        self._decoders = ThreadPoolExecutor(max(2, thread_count()), "sketchd-decode")
+        self._solvers = ThreadPoolExecutor(max(2, thread_count() // 2), "sketchd-query")
+        self._errands = ThreadPoolExecutor(4, "sketchd-errand")
+        self._queued = self._queries = 0
+        service.metrics.queued_bytes.set_function(lambda: self._queued)
+
+    def close(self) -> None:
+        """Wait for the work that was admitted."""
+        for pool in (self._decoders, self._solvers, self._errands):
+            pool.shutdown()
+
+    async def errand(self, work: Callable[[], _Result], reserved: bool = False) -> _Result:
+        """Run light work that may wait for a lock or the disk. A body has `reserved` its place."""
+        with self._reserving() as reserve:
+            reserve(0 if reserved else _LEAST_CHARGE)
+            return await asyncio.wrap_future(self._errands.submit(work))
+
+    async def query(self, work: Callable[[], _Result]) -> _Result:
+        """Run work that may be heavy."""
+        if self._queries >= self.settings.max_queries:
+            raise _busy("queries", "--max-queries")
+        self._queries += 1
+        try:
+            return await asyncio.wrap_future(self._solvers.submit(work))
+        finally:
+            self._queries -= 1
+
+    async def write(
+        self,
+        request: Request,
+        name: str,
+        media_types: Collection[str],
+        meaning: str,
+        prepare: Callable[[Sketch, Body], Change],
+    ) -> Response:
+        """Make a change exactly once. `meaning` is all that it depends on besides the body."""
+        hosted, key = self.service.find(name), _idempotency_key(request)
+        future: Future[Outcome] = Future()
+        future.set_running_or_notify_cancel()  # A client that leaves cannot cancel a commit.
+        async with self.body(request, media_types) as read:
+
+            def decode() -> None:
+                try:
+                    body = read()
+                    hasher = xxhash.xxh3_128(f"{meaning}\n{body.media_type}\n".encode())
+                    hasher.update(body.data if key else b"")
+                    self.service.write(
+                        hosted, lambda sketch: prepare(sketch, body), key, hasher.digest(), future
+                    )
+                except Exception as error:
+                    future.set_exception(error)
+
+            self._decoders.submit(decode)
+            outcome = await asyncio.wrap_future(future)
+        headers = {"Idempotent-Replayed": "true"} if outcome.repeated else None
+        return answer({"applied": outcome.applied}, headers=headers)
+
+    @contextlib.asynccontextmanager
+    async def body(
+        self, request: Request, media_types: Collection[str], optional: bool = False
+    ) -> AsyncIterator[Callable[[], Body]]:
+        """Receive a body, and give a function that joins and decompresses it, for a thread.
+
+        The body counts as queued work until the block ends.
+        """
+        headers, most = request.headers, self.settings.max_body
+        length = int(headers.get("content-length", 0))
+        media_type = headers.get("content-type", "").partition(";")[0].strip().lower()
+        is_absent = optional and not length and "transfer-encoding" not in headers
+        if media_type not in media_types and not is_absent:
+            # Any web page can send a form or plain text without asking, so those are never read.
+            message = f"Content-Type must be {' or '.join(media_types)}, not {show(media_type)}"
+            raise with_status(415, InputError(message))
+        encoding = headers.get("content-encoding", "identity").strip().lower()
+        if encoding not in ("identity", "gzip"):
+            message = f"Content-Encoding must be gzip or absent, not {show(encoding)}"
+            raise with_status(415, InputError(message))
+        if length > most:
+            raise over_limit(f"the body has {length:,} bytes", "max_body", most, 413)
+        with self._reserving() as reserve:
+            # What a compressed body grows to is unknown, so it is charged for a usual ratio.
+            ratio = 8 if encoding == "gzip" else 1
+            reserve(max(min(ratio * length, most), _LEAST_CHARGE))
+            pieces, received, more = [], 0, True
+            while more:
+                piece, more = await self._receive(request)
+                pieces.append(piece)
+                received += len(piece)
+                if received > most:
+                    raise over_limit("the body is too long", "max_body", most, 413)
+                reserve(min(ratio * received, most))
+
+            def read() -> Body:
+                data = b"".join(pieces)
+                pieces.clear()
+                return Body(media_type, _gunzip(data, most) if encoding == "gzip" else data)
+
+            yield read
+
+    async def _receive(self, request: Request) -> tuple[bytes, bool]:
+        try:
+            async with asyncio.timeout(self.settings.body_timeout):
+                message = await request.receive()
+        except TimeoutError:
+            fault = UnavailableError("the body stopped arriving (--body-timeout)")
+            raise with_status(408, fault) from None
+        if message["type"] != "http.request":
+            raise ClientDisconnect
+        return message.get("body", b""), message.get("more_body", False)
+
+    @contextlib.contextmanager
+    def _reserving(self) -> Iterator[Callable[[int], None]]:
+        """A function that raises this request's share of the queue to a number of bytes."""
+        held = 0
+
+        def reserve(wanted: int) -> None:
+            nonlocal held
+            if wanted > held:
+                # A request that is alone always passes, or it could never be served.
+                if self._queued > held and self._queued - held + wanted > self.settings.max_queued:
+                    raise _busy("requests", "--max-queued")
+                self._queued += wanted - held
+                held = wanted
+
+        try:
+            yield reserve
+        finally:
+            self._queued -= held
+
+
+def _busy(what: str, flag: str) -> UnavailableError:
+    return with_status(429, UnavailableError(f"too many {what} are waiting ({flag}); try again"))
+
+
+def _idempotency_key(request: Request) -> str | None:
+    keys = request.headers.getlist("idempotency-key")
+    if len(keys) > 1 or (keys and not re.fullmatch(KEY_PATTERN, keys[0].strip(" \t"))):
+        raise InputError(
+            "Idempotency-Key must be given once, as 1 to 255 printable ASCII characters"
+        )
+    return keys[0].strip(" \t") if keys else None
+
+
+def _gunzip(data: bytes, most: int) -> bytes:
+    inflater = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    try:
+        plain = inflater.decompress(data, most + 1)
+    except zlib.error as error:
+        raise InputError(f"the body is not valid gzip: {error}") from None
+    if len(plain) > most:
+        raise over_limit("the body is too long once decompressed", "max_body", most, 413)
+    if not inflater.eof or inflater.unused_data:
+        raise InputError("the body must be one whole gzip member: it is cut short, or has more")
+    return plain

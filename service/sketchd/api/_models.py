@@ -1,0 +1,145 @@
+"""The small request bodies, and the shapes of all answers, for the OpenAPI document."""
+
+from pydantic import BaseModel, ConfigDict, Field, RootModel
+
+from sketchcore._config import Config, EmbeddingName, InterceptMode, Precision
+
+Column = str | int
+Columns = list[Column] | None
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class SketchSettings(_Request):
+    """The settings of a new sketch."""
+
+    columns: list[str] | int | None = Field(
+        None, description="Names, or a count. With null, a column appears on first use."
+    )
+    size: int = Field(8192, description="The rows of the sketch: a multiple of `sparsity`.")
+    embedding: EmbeddingName = "osnap"
+    sparsity: int | None = Field(None, description="8, or 1 for CountSketch.")
+    independence: int | None = Field(None, description="8, or 4 for CountSketch.")
+    tile: int | None = Field(None, description="For FJLT-OSE only.")
+    seed: int = 0
+    precision: Precision = "exact"
+    intercept: InterceptMode = "none"
+
+
+class NamedColumns(_Request):
+    """Names of columns to add."""
+
+    columns: list[str]
+
+
+class ColumnNames(RootModel[NamedColumns | list[str]]):
+    """Names of columns to add, under `columns` or as a bare list."""
+
+
+class MergeSource(_Request):
+    """Another sketch on this server."""
+
+    source: str
+
+
+class RegressRequest(_Request):
+    """A regression to fit."""
+
+    target: Column
+    features: Columns = Field(None, description="All other columns by default.")
+    intercept: bool | None = Field(None, description="By default, whether the sketch has one.")
+    ridge: float = 0
+    lasso: float = 0
+    confidence: float = 0.95
+
+
+class LowRankRequest(_Request):
+    """A low-rank approximation to find."""
+
+    rank: int
+    columns: Columns = None
+    center: bool = False
+
+
+class ProductRequest(_Request):
+    """A product to estimate. Each side is all columns by default."""
+
+    left: Columns = None
+    right: Columns = None
+    center: bool = False
+
+
+class SketchInfo(BaseModel):
+    """A sketch. In the list, one whose stored data is damaged has nulls and an `error`."""
+
+    name: str
+    config: Config | None
+    columns: list[str] | None
+    fixed_columns: bool | None = Field(description="False if columns appear on first use.")
+    n_rows: int | None = Field(description="Null without an intercept.")
+    updates: int = Field(description="Updates and rows received, retractions included.")
+    bytes: int = Field(description="Memory in use.")
+    digest: str | None = Field(description="Null in the list, and with `digest=false`.")
+    error: str | None
+
+
+class SketchList(BaseModel):
+    """All sketches, by name."""
+
+    sketches: list[SketchInfo]
+
+
+class Applied(BaseModel):
+    """The change is on disk."""
+
+    applied: int = Field(description="The number of updates or rows. 0 for columns and merges.")
+
+
+class Receipts(BaseModel):
+    """Idempotency keys of changes that are on disk, oldest first."""
+
+    keys: list[str]
+
+
+class LeverageResult(BaseModel):
+    """A leverage score for each row given."""
+
+    scores: list[float]
+    relative_error: float = Field(description="About the standard error of a score, relatively.")
+
+
+class LowRankResult(BaseModel):
+    """The leading singular values and right singular vectors."""
+
+    columns: list[str]
+    singular_values: list[float]
+    components: list[list[float]]
+    explained: list[float]
+    relative_error: float
+
+
+class ProductResult(BaseModel):
+    """An estimate of the product, with a bound on its root-mean-square Frobenius error."""
+
+    left: list[str]
+    right: list[str]
+    matrix: list[list[float]]
+    error_bound: float
+
+
+class Health(BaseModel):
+    """The server's state."""
+
+    status: str
+
+
+class Problem(BaseModel):
+    """An RFC 9457 problem document. The request changed nothing."""
+
+    type: str = Field(description="`urn:sketchd:` and the name of the Python exception.")
+    title: str
+    status: int
+    detail: str
+    index: int | None = Field(None, description="The first offending update or row, from 0.")

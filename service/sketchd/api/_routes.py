@@ -1,0 +1,212 @@
+"""The routes under /v1/sketches. Each decodes, calls one method, and encodes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from sketchcore import Regression, Sketch
+from sketchd._refusals import over_limit
+from sketchd.api import _changes, _json, _models, _openapi
+from sketchd.api._changes import ARROW, BYTES, JSON, LINES
+from sketchd.api._intake import Body, Intake, parameters, switch
+from sketchd.api._json import read_model
+from sketchd.api._problems import answer
+
+router = APIRouter(prefix="/v1/sketches")
+
+
+def _route(
+    method: str, path: str, described: dict[str, Any], model: Any = None, **more: Any
+) -> Any:
+    return router.api_route(
+        path, methods=[method], openapi_extra=described, response_model=model, **more
+    )
+
+
+def _context(request: Request, *known: str) -> tuple[Intake, str, dict[str, str]]:
+    """The intake, the sketch's name, and the query parameters."""
+    return (
+        request.app.state.intake,
+        request.path_params.get("name", ""),
+        parameters(request, *known),
+    )
+
+
+async def _ask(request: Request, solve: Callable[[Sketch, bytes, Intake], Any]) -> Response:
+    intake, name, _ = _context(request)
+    hosted = intake.service.find(name)
+    async with intake.body(request, [JSON]) as read:
+
+        def work() -> Response:
+            result = solve(hosted.sketch, read().data, intake)
+            _ = hosted.sketch  # It may have been withdrawn while we waited for its lock.
+            return answer(result)
+
+        return await intake.query(work)
+
+
+@_route("GET", "", _openapi.LIST, _models.SketchList)
+async def list_sketches(request: Request) -> Response:
+    """List the sketches."""
+    intake, _, _ = _context(request)
+    everything = intake.service.everything()
+    return await intake.errand(
+        lambda: answer({"sketches": [h.describe(False) for h in everything]})
+    )
+
+
+@_route(
+    "PUT",
+    "/{name}",
+    _openapi.CREATE,
+    _models.SketchInfo,
+    responses={201: {"model": _models.SketchInfo}},
+)
+async def create_sketch(request: Request) -> Response:
+    """Make a sketch: 201. If it exists, 200 with the same settings, and 409 with others."""
+    intake, name, _ = _context(request)
+    async with intake.body(request, [JSON], optional=True) as read:
+
+        def work() -> Response:
+            settings = read_model(read().data, _models.SketchSettings, intake.settings)
+            hosted, is_new = intake.service.create(name, dict(settings))
+            return answer(hosted.describe(True), 201 if is_new else 200)
+
+        return await intake.errand(work, reserved=True)
+
+
+@_route("GET", "/{name}", _openapi.SHOW, _models.SketchInfo)
+async def show_sketch(request: Request) -> Response:
+    """Describe a sketch."""
+    intake, name, given = _context(request, "digest")
+    hosted, with_digest = intake.service.find(name), switch(given, "digest", True)
+    _ = hosted.sketch
+    run = intake.query if with_digest else intake.errand
+    return await run(lambda: answer(hosted.describe(with_digest)))
+
+
+@_route("POST", "/{name}/updates", _openapi.UPDATES, _models.Applied)
+async def update(request: Request) -> Response:
+    """Add each value to its cell. The batch is applied whole or not at all, and 200 means on disk."""
+    intake, name, given = _context(request, "retract")
+    retract = switch(given, "retract")
+
+    def prepare(sketch: Sketch, body: Body) -> Any:
+        return _changes.updates(sketch, body, retract, intake.settings)
+
+    return await intake.write(request, name, [JSON, ARROW, *LINES], f"updates {retract}", prepare)
+
+
+@_route("POST", "/{name}/rows", _openapi.ROWS, _models.Applied)
+async def add_rows(request: Request) -> Response:
+    """Add or remove whole rows. Keys without values declare rows."""
+    intake, name, given = _context(request, "declare", "remove", "key")
+    meaning = switch(given, "declare", True), switch(given, "remove"), given.get("key", "key")
+
+    def prepare(sketch: Sketch, body: Body) -> Any:
+        return _changes.rows(sketch, body, given, intake.settings)
+
+    return await intake.write(
+        request, name, [JSON, ARROW], "rows {} {} {}".format(*meaning), prepare
+    )
+
+
+@_route("POST", "/{name}/columns", _openapi.COLUMNS, _models.Applied)
+async def add_columns(request: Request) -> Response:
+    """Add empty columns. A name that the sketch already has is left as it is."""
+    intake, name, _ = _context(request)
+    return await intake.write(
+        request, name, [JSON], "columns", lambda _, body: _changes.columns(body, intake.settings)
+    )
+
+
+@_route("POST", "/{name}/merge", _openapi.MERGE, _models.Applied)
+async def merge(request: Request) -> Response:
+    """Add or subtract a sketch with the same settings: its bytes, or another one on this server."""
+    intake, name, given = _context(request, "subtract")
+    subtract = switch(given, "subtract")
+
+    def prepare(sketch: Sketch, body: Body) -> Any:
+        return _changes.merge(sketch, body, subtract, intake.service)
+
+    return await intake.write(request, name, [JSON, BYTES], f"merge {subtract}", prepare)
+
+
+@_route("GET", "/{name}/state", _openapi.STATE, response_class=Response)
+async def download(request: Request) -> Response:
+    """Download the sketch, in the format that `Sketch.from_bytes` and `/merge` read."""
+    intake, name, _ = _context(request)
+    hosted = intake.service.find(name)
+    return Response(await intake.query(lambda: hosted.freeze()[0].to_bytes()), media_type=BYTES)
+
+
+@_route("GET", "/{name}/receipts", _openapi.RECEIPTS, _models.Receipts)
+async def list_receipts(request: Request) -> Response:
+    """List the idempotency keys that this sketch has committed, to find where a job left off."""
+    intake, name, given = _context(request, "prefix")
+    hosted, prefix = intake.service.find(name), given.get("prefix", "")
+    return await intake.query(lambda: answer({"keys": intake.service.receipts(hosted, prefix)}))
+
+
+@_route("POST", "/{name}/regress", _openapi.REGRESS, Regression)
+async def regress(request: Request) -> Response:
+    """Fit a regression. Its intervals cover the exact least-squares fit on the whole table."""
+
+    def solve(sketch: Sketch, data: bytes, intake: Intake) -> Any:
+        return sketch.regress(**dict(read_model(data, _models.RegressRequest, intake.settings)))
+
+    return await _ask(request, solve)
+
+
+@_route("POST", "/{name}/leverage", _openapi.LEVERAGE, _models.LeverageResult)
+async def leverage(request: Request) -> Response:
+    """Find the leverage score of each row given."""
+
+    def solve(sketch: Sketch, data: bytes, intake: Intake) -> Any:
+        asked = _json.read_struct(data, _json.Leverage, intake.settings)
+        scores = sketch.leverage(asked.values, asked.columns, intercept=asked.intercept)
+        return {"scores": scores, "relative_error": math.sqrt(2 / sketch.config.size)}
+
+    return await _ask(request, solve)
+
+
+@_route("POST", "/{name}/low-rank", _openapi.LOW_RANK, _models.LowRankResult)
+async def low_rank(request: Request) -> Response:
+    """Find the leading singular values and right singular vectors."""
+
+    def solve(sketch: Sketch, data: bytes, intake: Intake) -> Any:
+        asked = read_model(data, _models.LowRankRequest, intake.settings)
+        width = len(asked.columns or sketch.columns)
+        _check_answer(min(asked.rank, width) * width, intake)
+        return sketch.low_rank(**dict(asked))
+
+    return await _ask(request, solve)
+
+
+@_route("POST", "/{name}/product", _openapi.PRODUCT, _models.ProductResult)
+async def product(request: Request) -> Response:
+    """Estimate the inner products of two sets of columns."""
+
+    def solve(sketch: Sketch, data: bytes, intake: Intake) -> Any:
+        asked = read_model(data, _models.ProductRequest, intake.settings)
+        _check_answer(
+            len(asked.left or sketch.columns) * len(asked.right or sketch.columns), intake
+        )
+        return sketch.product(**dict(asked))
+
+    return await _ask(request, solve)
+
+
+@_route("DELETE", "/{name}", _openapi.PLAIN, status_code=204)
+async def delete_sketch(request: Request) -> Response:
+    """Delete a sketch, and its idempotency keys."""
+    intake, name, _ = _context(request)
+    await intake.errand(lambda: intake.service.delete(name))
+    return Response(status_code=204)
+
+
+def _check_answer(values: int, intake: Intake) -> None:
+    if values > (most := intake.settings.max_values):
+        raise over_limit(f"the answer would have {values:,} values", "max_values", most)

@@ -1,0 +1,51 @@
+"""A consistent copy of a data folder, taken while the service runs."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+
+from sketchcore import FormatError
+from sketchcore._files import replacing
+from sketchd.storage._database import FILE_NAME, FolderError, is_initialised
+from sketchd.storage._store import Store
+
+
+def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
+    """Make `destination` a data folder that holds every batch acknowledged before the call.
+
+    Returns each sketch's name, with what is wrong with it in the copy, or None.
+    """
+    source = folder / FILE_NAME
+    if not source.is_file():
+        raise FolderError(f"there is no data folder at {folder}; pass --data-dir")
+    try:
+        destination.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if any(destination.iterdir()):
+            raise FolderError(f"{destination} is not empty; back up into a new folder")
+        # A read-only connection never checkpoints, and one transaction sees one moment.
+        reader = sqlite3.connect(f"{source.resolve().as_uri()}?mode=ro", uri=True, timeout=30)
+        with (
+            contextlib.closing(reader),
+            replacing(destination / FILE_NAME) as draft,
+            contextlib.closing(sqlite3.connect(draft)) as copy,
+        ):
+            if not is_initialised(reader, source):
+                raise FolderError(f"{source} is empty")
+            reader.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+            return _verify(Store(copy))
+    except (OSError, sqlite3.Error) as error:
+        raise FolderError(f"cannot back up {folder} to {destination}: {error}") from None
+
+
+def _verify(store: Store) -> dict[str, str | None]:
+    faults: dict[str, str | None] = {}
+    for row in store.rows():
+        faults[row.name] = None
+        try:
+            store.snapshot(row)
+            for _ in store.log(row):
+                pass
+        except (FormatError, sqlite3.DatabaseError) as error:
+            faults[row.name] = str(error)
+    return faults

@@ -1,0 +1,167 @@
+"""Opening the data folder: its lock, its format version, and its one writing connection."""
+
+import contextlib
+import shutil
+import sqlite3
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from sketchcore import ServiceError, UnavailableError
+from sketchcore._files import sync
+from sketchd._refusals import with_status
+
+VERSION = 1
+FILE_NAME = "sketchd.db"
+_APPLICATION_ID = 0x534B4431  # "SKD1"
+_PAGE_BYTES = 16384
+_WAL_BYTES = 16 << 20
+_NEARLY_FULL = 1 << 20
+
+_TABLES = f"""
+BEGIN;
+CREATE TABLE sketches (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL UNIQUE,
+    first_columns INTEGER NOT NULL,
+    snapshot INTEGER NOT NULL,
+    head INTEGER NOT NULL,
+    updates INTEGER NOT NULL,
+    receipts INTEGER NOT NULL
+);
+CREATE TABLE chunks (
+    sketch INTEGER NOT NULL,
+    kind INTEGER NOT NULL,
+    sequence INTEGER NOT NULL,
+    part INTEGER NOT NULL,
+    parts INTEGER NOT NULL,
+    checksum BLOB NOT NULL,
+    data BLOB NOT NULL,
+    UNIQUE (sketch, kind, sequence, part)
+);
+CREATE TABLE receipts (
+    sketch INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    fingerprint BLOB NOT NULL,
+    applied INTEGER NOT NULL,
+    PRIMARY KEY (sketch, number),
+    UNIQUE (sketch, key)
+) WITHOUT ROWID;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class FolderError(ServiceError):
+    """The data folder cannot be used."""
+
+
+def is_initialised(connection: sqlite3.Connection, path: Path) -> bool:
+    """Whether a database has our tables. One that is not ours, or is newer, is refused."""
+    application, version, tables = (
+        connection.execute(query).fetchone()[0]
+        for query in ("PRAGMA application_id", "PRAGMA user_version", "PRAGMA schema_version")
+    )
+    if not (application or version or tables):
+        return False
+    if application != _APPLICATION_ID:
+        raise FolderError(f"{path} is not a sketchd database")
+    if version != VERSION:
+        raise FolderError(
+            f"{path} has format version {version}, and this release reads version {VERSION}; "
+            "use a newer sketchd"
+        )
+    return True
+
+
+class Database:
+    """The only connection that writes to a data folder. One thread uses it at a time.
+
+    Older SQLite releases can corrupt a WAL when two connections write and checkpoint at once.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._resources = contextlib.ExitStack()
+        try:
+            self._open()
+        except (OSError, sqlite3.Error, FolderError) as error:
+            self.close()
+            if isinstance(error, FolderError):
+                raise
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise FolderError(f"another sketchd is using the data folder {folder}") from None
+            raise FolderError(f"cannot open the data folder {folder}: {error}") from None
+
+    def _open(self) -> None:
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # A transaction that never ends is a lock that works on every system, and dies with us.
+        lock = self._connect(self.folder / "lock", timeout=0)
+        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        path = self.folder / FILE_NAME
+        connection = self._connection = self._connect(path, timeout=5)
+        initialised = is_initialised(connection, path)
+        connection.executescript(
+            f"""
+            PRAGMA page_size = {_PAGE_BYTES};
+            PRAGMA journal_mode = WAL;
+            -- Only FULL makes a commit survive the loss of power. macOS needs fullfsync as well.
+            PRAGMA synchronous = FULL;
+            PRAGMA fullfsync = ON;
+            PRAGMA wal_autocheckpoint = {_WAL_BYTES // _PAGE_BYTES};
+            PRAGMA journal_size_limit = {4 * _WAL_BYTES};
+            PRAGMA cache_size = -32768;
+            PRAGMA secure_delete = OFF;
+            PRAGMA temp_store = MEMORY;
+            PRAGMA cell_size_check = ON;
+            """
+        )
+        if not initialised:
+            connection.executescript(_TABLES)
+            sync(self.folder)
+            with contextlib.suppress(PermissionError):
+                sync(self.folder.resolve().parent)
+
+    def _connect(self, path: Path, timeout: float) -> sqlite3.Connection:
+        connection = sqlite3.connect(path, timeout, isolation_level=None, check_same_thread=False)
+        self._resources.callback(connection.close)
+        return connection
+
+    def execute(self, statement: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
+        """Run one statement. Every storage operation passes through here."""
+        return self._connection.execute(statement, values)
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing, and on disk when the block ends."""
+        self._roll_back()  # In case the rollback after an earlier failure failed too.
+        try:
+            self.execute("BEGIN IMMEDIATE")
+            yield
+            self.execute("COMMIT")
+        except BaseException:
+            with contextlib.suppress(sqlite3.Error):
+                self._roll_back()
+            raise
+
+    def _roll_back(self) -> None:
+        # A full disk may already have rolled the transaction back, and then ROLLBACK would raise.
+        if self._connection.in_transaction:
+            self.execute("ROLLBACK")
+
+    def explain(self, error: sqlite3.Error) -> UnavailableError:
+        """What to tell a client whose request the storage failed."""
+        is_full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+        with contextlib.suppress(OSError):
+            # A disk that fills during a flush or the WAL index's growth gives a plain I/O error.
+            is_full = is_full or shutil.disk_usage(self.folder).free < _NEARLY_FULL
+        if is_full:
+            message = "the server's disk is full, so nothing was changed; queries still work"
+            return with_status(507, UnavailableError(message))
+        return UnavailableError(f"the server's storage failed ({error}); the change was not made")
+
+    def close(self) -> None:
+        """Close the database, and free the folder."""
+        self._resources.close()
