@@ -1,0 +1,107 @@
+"""Checked arguments as request bodies: Arrow for data, cut into batches, and JSON for the rest."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from sketchcore import InputError
+from sketchcore._inputs.arguments import show
+from sketchcore._inputs.entries import Entries
+from sketchcore._inputs.keys import Keys, text_buffers
+
+ARROW = "application/vnd.apache.arrow.stream"
+Batches = Iterator[tuple[int, bytes]]
+"""The position in the input at which each batch starts, and its body."""
+
+CELLS_A_BATCH = 2_000_000
+_KEY_BYTES_A_BATCH = 24 << 20
+
+
+def json_body(**fields: Any) -> bytes:
+    """Arguments as a JSON object."""
+    plain = {name: _plain(name, value) for name, value in fields.items()}
+    try:
+        return msgspec.json.encode(plain)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"an argument cannot be sent: {error}") from None
+
+
+def _plain(name: str, value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, float) and not math.isfinite(value):  # JSON would turn it into null.
+        raise InputError(f"{name} must be a finite number, not {show(value)}")
+    return value
+
+
+def update_batches(entries: Entries, batch_size: int) -> Batches:
+    """Updates, whose labels are all names or all integers."""
+    keys, codes, labels, values = entries
+    names = None
+    if labels and isinstance(labels[0], int):
+        codes = np.array(labels, np.int64)[codes]
+    elif labels is not None:
+        names = pa.array(labels, pa.string())
+    for part in _parts(keys, batch_size):
+        columns = pa.array(_narrow(codes[part]))
+        if names is not None:
+            columns = pa.DictionaryArray.from_arrays(columns, names, safe=False)
+        arrays = [_key_array(keys[part]), columns, pa.array(values[part])]
+        yield part.start, _stream(arrays, ["i", "j", "v"], len(keys))
+
+
+def row_batches(keys: Keys, cells: Any, names: list[str], batch_size: int) -> Batches:
+    """Dense or CSR rows. With no names, the keys alone."""
+    is_dense = isinstance(cells, np.ndarray) or not names
+    width = len(names) if is_dense else int(np.diff(cells.indptr).max(initial=0))
+    for part in _parts(keys, min(batch_size, CELLS_A_BATCH // max(width, 1) or 1)):
+        fields: list[Any] = names
+        if not names:
+            arrays = []
+        elif is_dense:
+            arrays = [pa.array(column) for column in np.ascontiguousarray(cells[part].T)]
+        else:
+            block = cells[part]
+            offsets, indices = block.indptr.astype(np.int32), block.indices.astype(np.int32)
+            arrays = [pa.MapArray.from_arrays(offsets, indices, block.data)]
+            metadata = {"columns": msgspec.json.encode(names)}
+            fields = [pa.field("cells", arrays[0].type, metadata=metadata)]
+        yield part.start, _stream([_key_array(keys[part]), *arrays], ["key", *fields], len(keys))
+
+
+def _parts(keys: Keys, most: int) -> list[slice]:
+    """At least one, so that an empty call is still checked and can still add columns."""
+    if not isinstance(keys, np.ndarray) and len(keys):
+        longest = int(np.diff(text_buffers(keys)[0]).max())
+        most = min(most, _KEY_BYTES_A_BATCH // max(longest, 1) or 1)
+    return [slice(start, start + most) for start in range(0, len(keys) or 1, most)]
+
+
+def _narrow(integers: Any) -> Any:
+    """Integers in the smallest signed type that holds them, to send fewer bytes."""
+    reach = max(int(integers.max(initial=0)), -1 - int(integers.min(initial=0)))
+    return integers.astype(np.min_scalar_type(-1 - reach), copy=False)
+
+
+def _key_array(keys: Keys) -> Any:
+    if isinstance(keys, np.ndarray):
+        return pa.array(_narrow(keys))
+    # A fresh copy, since a slice would also send padding from its neighbours, and a repeat of a
+    # request must have the same bytes.
+    return pa.concat_arrays([keys.cast(pa.large_string())])
+
+
+def _stream(arrays: list[Any], fields: list[Any], total: int) -> bytes:
+    typed = [
+        pa.field(field, array.type) if isinstance(field, str) else field
+        for field, array in zip(fields, arrays, strict=True)
+    ]
+    # With the call's length in each body, a key that is reused for a longer input is refused.
+    schema = pa.schema(typed, metadata={"total": str(total)})
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, schema) as writer:
+        writer.write_batch(pa.record_batch(arrays, schema=schema))
+    return bytes(sink.getvalue().to_pybytes())

@@ -1,0 +1,204 @@
+"""`Client` and `AsyncClient`: the same operations, driven by blocking or by awaiting."""
+
+import asyncio
+import builtins
+import ipaddress
+import numbers
+import os
+import re
+import ssl
+import time
+from typing import Any, Generic, Self, TypeVar
+
+import httpx
+import msgspec
+
+from sketchclient._bodies import json_body
+from sketchclient._remote import AsyncRemoteSketch, RemoteSketch, path_of
+from sketchclient._responses import SketchInfo, parsed
+from sketchclient._retries import Policy
+from sketchclient._steps import Awaited, Blocking, Request, Result, Steps, build, operation
+from sketchcore import InputError
+from sketchcore._inputs.arguments import show, whole_number
+from sketchcore._inputs.names import as_names
+
+_Handle = TypeVar("_Handle", RemoteSketch, AsyncRemoteSketch)
+_DEFAULT_URL = "http://127.0.0.1:8750"
+_CONNECT_SECONDS = 10.0
+
+
+class _Listing(msgspec.Struct):
+    sketches: list[SketchInfo]
+
+
+class _Session(Generic[_Handle]):
+    """What both clients share."""
+
+    _handle: type[_Handle]
+    _http_kinds: tuple[Any, Any]
+    _drive: Any
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        timeout: float = 120.0,
+        retries: int = 8,
+        batch_size: int = 100_000,
+        verify: bool | ssl.SSLContext = True,
+    ) -> None:
+        """
+        Args:
+            url: The server: `SKETCHD_URL` by default, or else the local one.
+            token: Its bearer token: `SKETCHD_TOKEN` by default.
+            timeout: Seconds to wait for an answer to one request.
+            retries: How often to try again after a lost connection, or a busy or starting server.
+            batch_size: The most updates or rows in one request.
+            verify: How to check the server's certificate, as in httpx.
+        """
+        address = _address(url or os.environ.get("SKETCHD_URL") or _DEFAULT_URL)
+        token = (token or os.environ.get("SKETCHD_TOKEN") or "").strip()
+        if not re.fullmatch(r"[!-~]*", token):
+            raise InputError("a token must be printable ASCII without spaces")
+        self._policy = Policy(
+            str(address.copy_with(username=None, password=None)).rstrip("/"),
+            whole_number("retries", retries, 0),
+            whole_number("batch_size", batch_size, 1),
+        )
+        client, transport = self._http_kinds
+        if address.scheme == "http" and _is_loopback(address.host):
+            verify = False  # There is no TLS to check, and loading the authorities takes time.
+        self._http = client(
+            base_url=address,
+            headers={"Authorization": f"Bearer {token}"} if token else None,
+            timeout=httpx.Timeout(timeout, connect=_CONNECT_SECONDS),
+            verify=verify,
+            # With a transport of its own, httpx ignores the proxies in the environment.
+            transport=transport(verify=verify) if _is_loopback(address.host) else None,
+        )
+
+    @property
+    def url(self) -> str:
+        """The server's address."""
+        return self._policy.url
+
+    @operation
+    def list(self) -> Steps[builtins.list[SketchInfo]]:
+        """All sketches, by name."""
+        return parsed((yield from self._policy.send(Request("GET", ""))), _Listing).sketches
+
+    @operation
+    def delete(self, name: str) -> Steps[None]:
+        """Delete a sketch for good."""
+        yield from self._policy.send(Request("DELETE", path_of(name)))
+
+    def _create(self, name: str, columns: Any = None, **settings: Any) -> Steps[_Handle]:
+        if columns is not None and not isinstance(columns, numbers.Number):
+            columns = as_names(columns)
+        body = json_body(columns=columns, **settings)
+        return (yield from self._open(Request("PUT", path_of(name), content=body)))
+
+    def _sketch(self, name: str) -> Steps[_Handle]:
+        return (yield from self._open(Request("GET", path_of(name), {"digest": "false"})))
+
+    def _open(self, request: Request) -> Steps[_Handle]:
+        info = parsed((yield from self._policy.send(request)), SketchInfo)
+        return self._handle(self._drive, self._policy, info)
+
+
+def _address(url: str) -> httpx.URL:
+    try:
+        address = httpx.URL(url)
+        if address.scheme in ("http", "https") and address.host and not address.query:
+            return address
+    except (httpx.InvalidURL, TypeError):
+        pass
+    raise InputError(f"the server's address must be like {_DEFAULT_URL}, not {show(url)}")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Client(_Session[RemoteSketch], Blocking):
+    """A connection to a sketchd server. It may be used from several threads."""
+
+    _handle = RemoteSketch
+    _http_kinds = httpx.Client, httpx.HTTPTransport
+
+    def create(self, name: str, columns: Any = None, **settings: Any) -> RemoteSketch:
+        """Make a sketch with the settings of `Sketch`, or open it if it has those already."""
+        return self._drive(self._create(name, columns, **settings))
+
+    def sketch(self, name: str) -> RemoteSketch:
+        """Open an existing sketch."""
+        return self._drive(self._sketch(name))
+
+    def close(self) -> None:
+        """Close the connections."""
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _drive(self, steps: Steps[Result]) -> Result:
+        outcome: Any = None
+        try:
+            while True:
+                if isinstance(step := steps.send(outcome), Request):
+                    try:
+                        outcome = self._http.send(build(self._http, step))
+                    except httpx.HTTPError as error:
+                        outcome = error
+                else:
+                    time.sleep(step)
+        except StopIteration as stop:
+            result: Result = stop.value
+            return result
+
+
+class AsyncClient(_Session[AsyncRemoteSketch], Awaited):
+    """`Client` for asyncio: each of its methods, and those of its sketches, is awaited."""
+
+    _handle = AsyncRemoteSketch
+    _http_kinds = httpx.AsyncClient, httpx.AsyncHTTPTransport
+
+    async def create(self, name: str, columns: Any = None, **settings: Any) -> AsyncRemoteSketch:
+        """Make a sketch with the settings of `Sketch`, or open it if it has those already."""
+        return await self._drive(self._create(name, columns, **settings))
+
+    async def sketch(self, name: str) -> AsyncRemoteSketch:
+        """Open an existing sketch."""
+        return await self._drive(self._sketch(name))
+
+    async def aclose(self) -> None:
+        """Close the connections."""
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    async def _drive(self, steps: Steps[Result]) -> Result:
+        outcome: Any = None
+        try:
+            while True:
+                if isinstance(step := steps.send(outcome), Request):
+                    try:
+                        outcome = await self._http.send(build(self._http, step))
+                    except httpx.HTTPError as error:
+                        outcome = error
+                else:
+                    await asyncio.sleep(step)
+        except StopIteration as stop:
+            result: Result = stop.value
+            return result

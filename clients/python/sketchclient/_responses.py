@@ -1,0 +1,64 @@
+"""The service's answers, as the core's own results and errors."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import httpx
+import msgspec
+import numpy as np
+
+import sketchcore
+from sketchcore import Config, InputError, ServiceError, SketchError
+
+_Shape = TypeVar("_Shape")
+_ARRAYS = ("singular_values", "components", "explained", "matrix")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SketchInfo:
+    """What the server says of a sketch. One with an `error` is damaged, and has no `config`."""
+
+    name: str
+    config: Config | None
+    columns: list[str] | None
+    fixed_columns: bool | None
+    """False if a column appears when it is first used."""
+    n_rows: int | None
+    updates: int
+    """Updates and rows received, retractions included."""
+    bytes: int
+    digest: str | None
+    """None in a list of sketches."""
+    error: str | None
+
+
+def parsed(response: httpx.Response, shape: type[_Shape]) -> _Shape:
+    """A JSON answer in a known shape. Fields that a newer server adds are ignored."""
+    try:
+        return msgspec.json.decode(response.content, type=shape)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise ServiceError(f"the answer is not one that sketchd gives: {error}") from None
+
+
+def with_arrays(response: httpx.Response, shape: type[_Shape]) -> _Shape:
+    """An answer whose lists of numbers become arrays."""
+    found = parsed(response, dict[str, Any])
+    fields = {name: found[name] for name in shape.__annotations__}
+    return shape(**{k: np.array(v, np.float64) if k in _ARRAYS else v for k, v in fields.items()})
+
+
+def error_of(response: httpx.Response) -> SketchError:
+    """The exception for a problem document, or for whatever a proxy sent in its place."""
+    status = response.status_code
+    try:
+        document = msgspec.json.decode(response.content)
+        name, detail = document["type"].removeprefix("urn:sketchd:"), str(document["detail"])
+    except (msgspec.DecodeError, UnicodeError, KeyError, TypeError, AttributeError):
+        document, name = {}, "UnavailableError" if status in (429, 502, 503, 504) else ""
+        detail = f"the server answered {status} {response.reason_phrase}"
+    is_known = name.endswith("Error") and name in sketchcore.__all__
+    error: SketchError = (getattr(sketchcore, name) if is_known else ServiceError)(detail)
+    error.status = status
+    if isinstance(error, InputError):
+        error.index = document.get("index")
+    return error

@@ -1,0 +1,80 @@
+"""Sending a request until it is answered. An idempotency key makes that safe for writes."""
+
+import random
+import re
+import secrets
+import ssl
+import time
+from typing import NamedTuple
+
+import httpx
+
+from sketchclient._responses import error_of
+from sketchclient._steps import Request, Steps
+from sketchcore import InputError, UnavailableError
+from sketchcore._inputs.arguments import show
+
+# 502 and 504 come from a proxy whose server is restarting.
+_PASSING = {408, 429, 502, 503, 504}
+_FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.05, 5.0, 60.0
+_KEY = re.compile(r"[!-~]([ -~]{0,198}[!-~])?")
+
+
+def idempotency_key(given: str | None) -> str:
+    """The caller's key, checked, or a new one."""
+    if given is None:
+        # Keys that rise with time land together in the server's index.
+        return f"{time.time_ns() >> 20:011x}{secrets.token_hex(10)}"
+    if not isinstance(given, str) or not _KEY.fullmatch(given):
+        raise InputError(
+            "an idempotency key must be 1 to 200 printable ASCII characters, with no space at "
+            f"either end, not {show(given)}"
+        )
+    return given
+
+
+class Policy(NamedTuple):
+    """How a client talks to its server."""
+
+    url: str
+    retries: int
+    batch_size: int
+
+    def send(self, request: Request) -> Steps[httpx.Response]:
+        """The successful response to a request, or the error that it ends in."""
+        in_doubt = False
+        for attempt in range(self.retries + 1):
+            outcome: httpx.Response | httpx.HTTPError = yield request
+            pause = min(_FIRST_PAUSE * 2 ** min(attempt, 10), _LONGEST_PAUSE)
+            pause *= random.uniform(0.5, 1)
+            if isinstance(outcome, httpx.Response):
+                status = outcome.status_code
+                is_gone = in_doubt and status == 404 and request.method == "DELETE"
+                if outcome.is_success or is_gone:
+                    return outcome
+                # On a request with a key, 409 can only mean that its first copy still runs.
+                if status not in _PASSING and not (status == 409 and request.key):
+                    raise error_of(outcome)
+                in_doubt = in_doubt or status in (409, 502, 504)
+                if (asked := outcome.headers.get("retry-after", "")).isdecimal():
+                    pause += min(float(asked), _LONGEST_RETRY_AFTER)
+            elif _is_bad_certificate(outcome):
+                break
+            elif not isinstance(outcome, httpx.ConnectError | httpx.ConnectTimeout):
+                in_doubt = True
+            if attempt < self.retries:
+                yield pause
+        if isinstance(outcome, httpx.Response):
+            error = error_of(outcome)
+        else:
+            reason = str(outcome) or type(outcome).__name__
+            error = UnavailableError(f"no answer from sketchd at {self.url}: {reason}")
+        if in_doubt and request.key:
+            error.args = (f"{error}; this batch may or may not have been applied",)
+        raise error
+
+
+def _is_bad_certificate(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -1,0 +1,169 @@
+"""Buffers that turn single updates into batches."""
+
+import asyncio
+import collections
+import contextlib
+import threading
+from typing import Any, NamedTuple, Self
+
+from sketchclient._remote import _Remote
+from sketchclient._retries import idempotency_key
+from sketchclient._steps import Awaited, Blocking, Steps, operation
+from sketchcore import InputError, SketchError
+from sketchcore._inputs.arguments import non_negative, whole_number
+from sketchcore._inputs.values import as_value
+from sketchcore._inputs.vectors import as_label
+from sketchcore._schema import Schema
+
+_Update = tuple[int | str, str, float]
+
+
+class _Sealed(NamedTuple):
+    """A batch with its key. It is sent unchanged until it is answered, so it counts once."""
+
+    updates: list[_Update]
+    retract: bool
+    key: str
+
+
+class _Buffer:
+    """The operations of both writers.
+
+    An update is checked when it is given, so a bad one raises at once and spoils no batch. If the
+    server cannot be reached, nothing is dropped: `flush` can be called again, even after the block.
+    """
+
+    def __init__(self, sketch: _Remote, size: int, interval: float) -> None:
+        self._sketch = sketch
+        self._size = whole_number("size", size, 1)
+        self._interval = non_negative("interval", interval)
+        if not self._interval:
+            raise InputError("interval must be more than zero")
+        self._open: tuple[list[_Update], list[_Update]] = [], []
+        self._sealed: collections.deque[_Sealed] = collections.deque()
+        self._schema: Schema | None = None
+        self._refusal: SketchError | None = None
+        self._is_entered = False
+        self._given = 0
+        self.applied = 0
+        """How many updates the server has acknowledged."""
+        self.refused: list[tuple[int | str, str, float, bool]] = []
+        """The (key, column, value, is a retraction) of each batch that the server refused."""
+
+    @operation
+    def update(self, key: int | str, column: int | str, value: float) -> Steps[None]:
+        """Buffer one update. If this raises, the update was not taken."""
+        return self._add(key, column, value, retract=False)
+
+    @operation
+    def retract(self, key: int | str, column: int | str, value: float) -> Steps[None]:
+        """Buffer the retraction of one update. If this raises, it was not taken."""
+        return self._add(key, column, value, retract=True)
+
+    @operation
+    def flush(self) -> Steps[None]:
+        """Send all that is buffered. When this returns, it is on the server's disk."""
+        return self._flush()
+
+    def _add(self, key: Any, column: Any, value: Any, retract: bool) -> Steps[None]:
+        if not self._is_entered:
+            raise InputError("use a writer in a `with` block, so that its last updates are sent")
+        key = as_label(key, "row key", "update", self._given)
+        column = as_label(column, "column", "update", self._given)
+        value = as_value(value, self._given)
+        if self._schema is None or not self._schema.accepts(column):
+            self._schema = yield from self._sketch._schema()
+        name = self._schema.writable(column)
+        if self._sealed or self._refusal:
+            yield from self._flush()  # The last flush failed: report that, or get past it.
+        self._open[retract].append((key, name, value))
+        self._given += 1
+        if len(self._open[0]) + len(self._open[1]) >= self._size:
+            yield from self._flush_quietly()
+
+    def _flush(self) -> Steps[None]:
+        for retract, updates in enumerate(self._open):
+            if updates:
+                self._sealed.append(_Sealed(updates, bool(retract), idempotency_key(None)))
+        self._open = [], []
+        while self._sealed:
+            updates, negate, key = self._sealed[0]
+            keys, columns, values = map(list, zip(*updates, strict=True))
+            try:
+                self.applied += yield from self._sketch._update(keys, columns, values, negate, key)
+            except InputError as error:
+                # Sending it again would not help, and it must not hold up later updates.
+                self.applied += error.applied
+                self.refused += [(*update, negate) for update in updates[error.applied :]]
+                self._refusal = self._refusal or error
+            self._sealed.popleft()
+        if refusal := self._refusal:
+            self._refusal = None
+            raise refusal
+
+    def _flush_quietly(self) -> Steps[None]:
+        """Flush on nobody's behalf. A failure is met again by the next call."""
+        try:
+            yield from self._flush()
+        except InputError as error:
+            self._refusal = error
+        except SketchError:
+            pass
+
+
+class Writer(_Buffer, Blocking):
+    """Buffers single updates for a `RemoteSketch`. It may be used from several threads."""
+
+    def __init__(self, sketch: _Remote, size: int, interval: float) -> None:
+        super().__init__(sketch, size, interval)
+        self._lock, self._leaving = threading.Lock(), threading.Event()
+
+    def _drive(self, steps: Steps[Any]) -> Any:
+        with self._lock:
+            return self._sketch._drive(steps)
+
+    def _tick(self) -> None:
+        while not self._leaving.wait(self._interval):
+            self._drive(self._flush_quietly())
+
+    def __enter__(self) -> Self:
+        self._is_entered = True
+        self._leaving.clear()
+        self._timer = threading.Thread(target=self._tick, name="sketch-writer", daemon=True)
+        self._timer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._is_entered = False
+        self._leaving.set()
+        self._timer.join()
+        self.flush()
+
+
+class AsyncWriter(_Buffer, Awaited):
+    """Buffers single updates for an `AsyncRemoteSketch`, in an `async with` block."""
+
+    def __init__(self, sketch: _Remote, size: int, interval: float) -> None:
+        super().__init__(sketch, size, interval)
+        self._lock = asyncio.Lock()
+
+    async def _drive(self, steps: Steps[Any]) -> Any:
+        async with self._lock:
+            return await self._sketch._drive(steps)
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(self._interval)
+            await self._drive(self._flush_quietly())
+
+    async def __aenter__(self) -> Self:
+        self._is_entered = True
+        self._timer = asyncio.create_task(self._tick())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._is_entered = False
+        self._timer.cancel()  # A batch in flight stays sealed, and is sent again under its key.
+        with contextlib.suppress(asyncio.CancelledError):
+            await self._timer
+        await self.flush()

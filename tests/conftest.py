@@ -1,0 +1,58 @@
+import uuid
+
+import httpx
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sketchcore import Sketch
+from tests.support.server import Server
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One real server, shared by the tests that need no settings of their own."""
+    with Server(tmp_path_factory.mktemp("data")) as running:
+        yield running
+
+
+@pytest.fixture
+def client(server):
+    with server.client() as connected:
+        yield connected
+
+
+@pytest.fixture
+def http(server):
+    """A bare HTTP client, rooted at the sketch routes."""
+    with httpx.Client(base_url=f"{server.url}/v1/sketches", trust_env=False, timeout=60) as bare:
+        yield bare
+
+
+@pytest.fixture
+def create(client):
+    """Makes sketches on the server, and deletes them afterwards."""
+    names = []
+
+    def make(columns=None, **options):
+        sketch = client.create(uuid.uuid4().hex, columns, **options)
+        names.append(sketch.name)
+        return sketch
+
+    yield make
+    for name in names:
+        client.delete(name)
+
+
+@pytest.fixture(params=["local", "remote"])
+def make(request):
+    """Makes sketches. A test that uses it runs on `Sketch`, and again on a real server."""
+    return Sketch if request.param == "local" else request.getfixturevalue("create")
