@@ -109,7 +109,8 @@ class Cleaner:
     ) -> npt.NDArray[np.intp]:
         """Write a column's numbers, with NaN for the rest, and return the stray positions."""
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-            into[:] = column.cast(pl.Float64).to_numpy()
+            chunks = column.cast(pl.Float64).get_chunks()
+            np.concatenate([chunk.to_numpy() for chunk in chunks], out=into)
             return np.empty(0, np.intp)
         parsed = self._numbers.parse(as_text(column), place in self._plan.truths)
         into[:] = parsed.values

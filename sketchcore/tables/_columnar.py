@@ -35,13 +35,15 @@ class ColumnarGrid(Grid):
         check_width(len(names), context.reporter)
         self.names, self._pieces = [tidy(name) for name in names], pieces
         rows = min(SAMPLE_ROWS, max(100, FRAME_CELLS // max(1, len(names))))
-        top = next(pieces(range(len(names)), rows), None) if names else None
-        if top is None:
+        if not names:
             raise context.reporter.error("there is no data", kind=UnderdeterminedError)
+        top = next(pieces(range(len(names)), rows), [pl.Series()] * len(names))
         self.sample = Cells(dict(enumerate(top)), line_numbers(1, len(top[0])))
 
     def read(self, roles: Roles) -> Iterator[Cells]:
         positions, line = roles.positions(), 1
+        if not len(self.sample):
+            return
         for piece in self._pieces(positions, max(1, FRAME_CELLS // len(positions))):
             columns, count = dict(zip(positions, piece, strict=True)), len(piece[0])
             faults = None if roles.key is None else _key_faults(columns[roles.key])

@@ -95,9 +95,7 @@ def _encoding(head: bytes, given: str | None) -> str | None:
 
 
 def _chunks(read: Callable[[int], bytes], given: str | None, reporter: Reporter) -> Iterator[bytes]:
-    chunk = b""
-    while len(chunk) < SAMPLE_BYTES and (more := read(SAMPLE_BYTES - len(chunk))):
-        chunk += more
+    chunk = read(SAMPLE_BYTES)
     start = preview(chunk[:4096], given)
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 4 + len(start) / 16:
         raise reporter.error("this is binary data, not text in a format that can be read")

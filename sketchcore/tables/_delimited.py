@@ -116,12 +116,14 @@ class DelimitedGrid(Grid):
             for place in range(self._fields)
         }
         # Under a header of our own, the block cannot be taken for compressed data.
-        header = self._delimiter.join(f'"{name}"' for name in schema).encode() + b"\n"
+        header = self._delimiter.join(schema).encode() + b"\n"
         try:
             frame = pl.read_csv(
                 header + block.data,
                 separator=self._delimiter,
                 schema=schema,
+                quote_char='"' if b'"' in block.data else None,
+                encoding="utf8-lossy",  # The block is valid already, and this does not check.
                 decimal_comma=self.context.numbers.decimal == "," and self._delimiter != ",",
             )
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):

@@ -90,6 +90,6 @@ def _delimiter(given: str) -> str:
         raise InputError(
             f'delimiter must be one ASCII character, "tab" or "space", not {show(given)}'
         )
-    if delimiter in '"\r\n\0':
+    if delimiter in '"\r\n\0' or delimiter.isalnum():
         raise InputError(f"{show(given)} cannot be a delimiter")
     return delimiter

@@ -110,7 +110,7 @@ def plan_table(grid: Grid, selection: Selection) -> Plan:
     numbers = sorted([*named, *guessed]) if selection.others else list(named)
     if selection.others:
         _note_left_out(grid, {place: rest[place] for place in rest.keys() - guessed})
-    if not numbers and not categories:
+    if not numbers and not categories and len(grid.sample):
         problem = f"no column of numbers to read among {listed(grid.names)}"
         raise reporter.error(problem, kind=InputError, remedy=_LAYOUT_REMEDY)
     _settle(grid, [place for place, kind in kinds.items() if kind == "number"], labels)

@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import os
 import re
@@ -19,6 +20,9 @@ from sketchcore.tables._options import Format, ReadOptions
 Read = Callable[[int], bytes]
 
 _HEAD_BYTES = 1 << 16
+_PIPE_HEAD_BYTES = 1 << 20
+"""Enough for a whole block of bzip2, which gives nothing before the end of one."""
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
@@ -44,20 +48,24 @@ _SVMLIGHT_LINE = re.compile(r"[-+.,\w]+(\s+qid:\d+)?(\s+\d+:[-+.\w]+)+\s*(#.*)?"
 class _Peeked:
     """A stream whose first bytes have been looked at, and will be read again."""
 
-    def __init__(self, read: Read) -> None:
+    def __init__(self, read: Read, size: int) -> None:
         self._read = read
         self.head = b""
-        while len(self.head) < _HEAD_BYTES and (more := read(_HEAD_BYTES)):
+        while len(self.head) < size and (more := read(size)):
             if not isinstance(more, bytes):
                 raise InputError('a file object must be open in binary mode, "rb"')
             self.head += more
         self._unread = self.head
 
     def read(self, size: int) -> bytes:
-        if not self._unread:
-            return self._read(size)
-        data, self._unread = self._unread[:size], self._unread[size:]
-        return data
+        """`size` bytes unless the stream ends first, however few each read of a pipe gives."""
+        parts = [self._unread[:size]] if self._unread else []
+        self._unread = self._unread[size:]
+        size -= sum(map(len, parts))
+        while size and (more := self._read(size)):
+            parts.append(more)
+            size -= len(more)
+        return b"".join(parts)
 
 
 class Source:
@@ -68,6 +76,7 @@ class Source:
         self._file: IO[bytes] | None = None
         self._start: int | None = None
         self._pipe: _Peeked | None = None
+        self._format: Format | None = None
         self._owned = contextlib.ExitStack()
         self.position = 0
         """How many stored bytes the current reading has taken."""
@@ -104,15 +113,26 @@ class Source:
         """The format that the options name, or else the one that the contents show."""
         if options.format is not None:
             return options.format
+        if self._format is None:
+            suffixes = PurePath(self.name.lower()).suffixes
+            self._format = _detect(self._head(), suffixes, options.encoding)
+        return self._format
+
+    def _head(self) -> bytes:
+        """The first bytes, decompressed, without using up a pipe."""
         with self._translated():
-            if self._is_pipe():
-                pipe = self._open_pipe()
-                if not _decompressor(pipe.head):
-                    return _detect(pipe.head, [], options.encoding)
-                self.keep()
-        with self.stream() as read:
-            head = read(_HEAD_BYTES)
-        return _detect(head, PurePath(self.name.lower()).suffixes, options.encoding)
+            pipe = self._open_pipe() if self._is_pipe() else None
+        if pipe is None:
+            with self.stream() as read:
+                return read(_HEAD_BYTES)
+        if (opener := _decompressor(pipe.head)) is None:
+            return pipe.head[:_HEAD_BYTES]
+        head = b""
+        # The stream is cut off here. Any real damage is reported when it is read in earnest.
+        with contextlib.suppress(*_DAMAGE), opener(io.BytesIO(pipe.head)) as stream:
+            while len(head) < _HEAD_BYTES and (more := stream.read1(4096)):
+                head += more
+        return head
 
     @contextlib.contextmanager
     def stored(self) -> Iterator[Read]:
@@ -138,14 +158,14 @@ class Source:
     def stream(self) -> Iterator[Read]:
         """A function that reads the bytes, decompressed."""
         with self.stored() as stored:
-            peeked = _Peeked(stored)
+            peeked = _Peeked(stored, 16)
             opener = _decompressor(peeked.head)
             stream = opener(peeked) if opener else peeked
 
             def read(size: int) -> bytes:
                 try:
                     return bytes(stream.read(size))
-                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                except _DAMAGE as error:
                     raise FormatError(
                         f"{self.name}: the compressed data is damaged or cut short ({error})"
                     ) from None
@@ -174,7 +194,7 @@ class Source:
                 self._file = self._owned.enter_context(self._path.open("rb"))
             if self._file is None:
                 raise InputError(f"{self.name} is a stream, and has been read already")
-            self._pipe = _Peeked(self._file.read)
+            self._pipe = _Peeked(self._file.read, _PIPE_HEAD_BYTES)
         return self._pipe
 
     def _regular(self) -> contextlib.AbstractContextManager[IO[bytes]]:

@@ -1,0 +1,246 @@
+"""The commands and their help. The work is done in the modules that they import."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from sketchclient._cli._flags import (
+    Files,
+    FitFlags,
+    Json,
+    Name,
+    ReadFlags,
+    ServerFlags,
+    SketchFlags,
+    flag,
+    split_names,
+    with_groups,
+)
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"sketchctl {version('sketchd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _sketchctl(
+    version: Annotated[
+        bool, flag(None, "Show the version.", "--version", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Fit a regression to files, or keep them in a sketch on a sketchd server.
+
+    Start with `sketchctl fit data.csv --target price`, which needs no server.
+    """
+
+
+@app.command()
+@with_groups
+def fit(
+    files: Files,
+    question: FitFlags,
+    reading: ReadFlags,
+    settings: SketchFlags,
+    refine: Annotated[
+        bool, flag("Regression", "Give exact least squares, to full precision.", "--refine")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Fit a regression to files, with no server.
+
+    It reads CSV, TSV, aligned text, JSON Lines, Parquet, xlsx, .npy, svmlight and Matrix Market,
+    compressed or not. There is an intercept by default, except for Matrix Market. An interval
+    covers what exact least squares would give on all the rows.
+
+    * `sketchctl fit cars.csv --target mpg --one-hot origin`
+    * `sketchctl fit visits.csv spend.parquet --key customer --target spend`
+    * `sketchctl fit events.csv.gz --entries customer,month,amount --target 2011-11`
+    """
+    from sketchclient._cli._fit import run_fit
+
+    run_fit(files, question, reading, settings, refine=refine, as_json=as_json)
+
+
+@app.command()
+@with_groups
+def push(
+    name: Name,
+    files: Files,
+    reading: ReadFlags,
+    settings: SketchFlags,
+    server: ServerFlags,
+    retract: Annotated[bool, flag(None, "Take the files back out, exactly.", "--retract")] = False,
+    again: Annotated[
+        bool, flag(None, "Send the files even if they are in the sketch already.", "--again")
+    ] = False,
+    force: Annotated[
+        bool,
+        flag(None, "With --retract: even if the sketch has no record of the files.", "--force"),
+    ] = False,
+    columns: Annotated[
+        list[str] | None,
+        flag(
+            "Columns and rows",
+            "The columns to send; all numbers by default.",
+            "--columns",
+            "--features",
+            metavar="A,B",
+        ),
+    ] = None,
+    intercept: Annotated[
+        bool | None,
+        flag("Sketch settings", "Whether a new sketch has one.", "--intercept/--no-intercept"),
+    ] = None,
+    declare: Annotated[
+        bool | None,
+        flag(
+            "Sketch settings",
+            "With --key, where the intercept is declared: whether the keys are new rows.",
+            "--declare/--no-declare",
+        ),
+    ] = None,
+) -> None:
+    """Add files to a sketch on the server, creating it if need be.
+
+    Every line is checked before any is sent. Running a push again finishes it if it was
+    interrupted, and counts nothing twice. To retract files, give the flags they were pushed with.
+
+    * `sketchctl push shop january.csv february.csv`
+    * `sketchctl push shop february.csv --retract`
+    """
+    from sketchclient._cli._push import Push, run_push
+
+    request = Push(name, retract, again, force, intercept, declare, settings.given())
+    with server.connect() as client:
+        run_push(client, request, files, reading, split_names(columns) if columns else None)
+
+
+@app.command()
+@with_groups
+def create(
+    name: Name,
+    settings: SketchFlags,
+    server: ServerFlags,
+    columns: Annotated[
+        list[str] | None,
+        flag(None, "The only columns allowed. By default any may appear.", metavar="A,B"),
+    ] = None,
+    intercept: Annotated[
+        Literal["none", "declared", "tracked"],
+        flag(None, "Who says that a row exists: nobody (the default), the sender or the sketch."),
+    ] = "none",
+    as_json: Json = False,
+) -> None:
+    """Create an empty sketch on the server."""
+    from sketchclient._cli._sketches import run_create
+
+    given = settings.given() | {"intercept": intercept}
+    if columns:
+        given["columns"] = split_names(columns)
+    with server.connect() as client:
+        run_create(client, name, given, as_json)
+
+
+@app.command("list")
+@with_groups
+def list_sketches(server: ServerFlags, as_json: Json = False) -> None:
+    """List the sketches on the server."""
+    from sketchclient._cli._sketches import run_list
+
+    with server.connect() as client:
+        run_list(client, as_json)
+
+
+@app.command()
+@with_groups
+def show(name: Name, server: ServerFlags, as_json: Json = False) -> None:
+    """Show a sketch's settings, columns and counts."""
+    from sketchclient._cli._sketches import run_show
+
+    with server.connect() as client:
+        run_show(client, name, as_json)
+
+
+@app.command()
+@with_groups
+def regress(
+    name: Name,
+    question: FitFlags,
+    server: ServerFlags,
+    exclude: Annotated[
+        list[str] | None, flag("Regression", "Columns to leave out.", metavar="A,B")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit a regression to a sketch on the server.
+
+    * `sketchctl regress shop --target spend --features clicks,visits`
+    """
+    from sketchclient._cli._sketches import run_regress
+
+    with server.connect() as client:
+        run_regress(client, name, question, split_names(exclude), as_json)
+
+
+@app.command()
+@with_groups
+def export(
+    name: Name,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Where; - is standard output.")],
+    server: ServerFlags,
+) -> None:
+    """Save a sketch to a file, for `merge` or `Sketch.load`.
+
+    A name that ends in .csv or .npy gets the sketched matrix instead.
+    """
+    from sketchclient._cli._transfer import run_export
+
+    with server.connect() as client:
+        run_export(client, name, file)
+
+
+@app.command()
+@with_groups
+def merge(
+    name: Name,
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Saved sketches, or sketches on the server."),
+    ],
+    server: ServerFlags,
+    subtract: Annotated[bool, flag(None, "Take back an earlier merge.", "--subtract")] = False,
+) -> None:
+    """Add other sketches to a sketch, creating it if need be.
+
+    They must all have the same settings. Merging twice adds twice.
+    """
+    from sketchclient._cli._transfer import run_merge
+
+    with server.connect() as client:
+        run_merge(client, name, sources, subtract)
+
+
+@app.command()
+@with_groups
+def delete(
+    name: Name,
+    server: ServerFlags,
+    yes: Annotated[bool, flag(None, "Do not ask first at a terminal.", "--yes", "-y")] = False,
+) -> None:
+    """Delete a sketch from the server, for good."""
+    from sketchclient._cli._sketches import run_delete
+
+    with server.connect() as client:
+        run_delete(client, name, yes)

@@ -1,0 +1,199 @@
+"""The files of one command: read one by one, and checked against each other."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import polars as pl
+
+from sketchclient._cli._flags import ReadFlags, as_text, split_names
+from sketchclient._cli._terminal import notify, progress
+from sketchcore import InputError, LimitError, UnknownColumnError
+from sketchcore._inputs.arguments import show
+from sketchcore.tables import EntryBatch, EntryReader, ReadReport, RowBatch
+from sketchcore.tables._names import Names, no_such_column
+from sketchcore.tables._report import Reporter, listed
+from sketchcore.tables._selection import Selection
+from sketchcore.tables._source import Source
+from sketchcore.tables._table import SPARSE_FORMATS, TableReading
+
+Batch = RowBatch | EntryBatch
+
+
+@dataclasses.dataclass
+class Contents:
+    """What the latest reading of a file found."""
+
+    source: Source
+    report: ReadReport = dataclasses.field(default_factory=ReadReport)
+    names: list[str] = dataclasses.field(default_factory=list)
+    """Every column that it has."""
+    numbers: list[str] = dataclasses.field(default_factory=list)
+    """The columns of numbers that were read; for a log, the columns that it updates."""
+    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """The columns that each one-hot column became."""
+    dropped_keys: list[pl.Series] = dataclasses.field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.numbers, *(name for names in self.categories.values() for name in names)]
+
+
+class Inputs(contextlib.ExitStack):
+    """`named` columns are read as numbers, and with `others` so are all that look like numbers."""
+
+    def __init__(
+        self, files: Sequence[str], flags: ReadFlags, named: Sequence[str], others: bool
+    ) -> None:
+        super().__init__()
+        self.options, self.entry_fields = flags.options(), flags.entry_fields()
+        _refuse_repeats([*files, *filter(None, [flags.rhs])])
+        if flags.rhs and len(files) > 1:
+            raise InputError("--rhs belongs to one matrix, so it cannot go with several files")
+        self.files = [Contents(self._open(file)) for file in files]
+        self.rhs = self._open(flags.rhs) if flags.rhs else None
+        self.selection = Selection(
+            key=None if flags.key is None else as_text(flags.key),
+            columns=named,
+            others=others,
+            exclude=split_names(flags.exclude),
+            one_hot=split_names(flags.one_hot),
+            lenient=flags.key is not None and len(files) > 1,
+        )
+        self.spellings: list[str] = []
+        """Column names that the files' own should give way to where they differ only in case."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def _open(self, file: str) -> Source:
+        if file != "-":
+            source = Source(file)
+        elif sys.stdin is None:
+            raise InputError("cannot read standard input: it is closed")
+        else:
+            # A reader that is still waiting at exit must not hold the lock of Python's own buffer.
+            source = Source(getattr(sys.stdin.buffer, "raw", sys.stdin.buffer), "standard input")
+        return self.enter_context(contextlib.closing(source))
+
+    @property
+    def has_keys(self) -> bool:
+        return self.selection.key is not None or self.entry_fields is not None
+
+    @property
+    def noun(self) -> str:
+        return "row" if self.entry_fields is None else "entry"
+
+    def are_all(self, *formats: str) -> bool:
+        return all(file.source.format(self.options) in formats for file in self.files)
+
+    def intercept_mode(self, wanted: bool | None) -> str:
+        """Rows that we number are declared once each. Where keys can recur, the sketch counts."""
+        if not (not self.are_all("mtx") if wanted is None else wanted):
+            return "none"
+        return "tracked" if self.has_keys else "declared"
+
+    def keep(self) -> None:
+        """Allow every file to be read more than once."""
+        for source in [*(file.source for file in self.files), *filter(None, [self.rhs])]:
+            source.keep()
+
+    def read(self, file: Contents, first_key: int = 0, size: int | None = None) -> Iterator[Batch]:
+        """One file's batches. `file` describes it once they have all been taken."""
+        if self.entry_fields is None:
+            return self._read_table(file, first_key, size)
+        return self._read_log(file, self.entry_fields, size)
+
+    def read_aloud(
+        self, file: Contents, first_key: int = 0, size: int | None = None
+    ) -> Iterator[Batch]:
+        """The same, showing progress and then the reader's notices, even if it fails."""
+        source = file.source
+        try:
+            with progress(f"reading {source.name}", source.size(), "bytes") as advance:
+                for batch in self.read(file, first_key, size):
+                    yield batch
+                    advance(source.position)
+        finally:
+            for notice in file.report.notices:
+                notify(notice)
+        if len(self.files) > 1 and not file.report.rows:
+            notify(f"{source.name}: no {self.noun} to use")
+
+    def _read_table(self, file: Contents, first_key: int, size: int | None) -> Iterator[RowBatch]:
+        earlier = self.files[: next(k for k, other in enumerate(self.files) if other is file)]
+        known = [*self.spellings, *(name for other in earlier for name in other.columns)]
+        known += [name.partition("=")[0] for name in known]
+        selection = dataclasses.replace(self.selection, spellings=list(dict.fromkeys(known)))
+        reading = TableReading(file.source, selection, self.options, self.rhs)
+        file.report, file.dropped_keys = reading.report, []
+        if selection.lenient:
+            reading.on_dropped_keys = file.dropped_keys.append
+        yield from reading.batches(first_key, size)
+        file.names, file.numbers = reading.names, reading.numbers
+        file.categories = {category.name: category.columns for category in reading.categories}
+        if not self.has_keys:
+            self._require_same_columns(file, earlier)
+
+    def _read_log(
+        self, file: Contents, fields: list[str], size: int | None
+    ) -> Iterator[EntryBatch]:
+        reader = EntryReader(file.source, *fields, options=self.options, batch_size=size)
+        columns: set[str] = set()
+        try:
+            for batch in reader:
+                columns.update(pl.Series(batch.columns).unique())
+                if len(columns) > Reporter.most_columns:
+                    raise LimitError(
+                        f"{file.source.name}: {show(fields[1])} names over "
+                        f"{Reporter.most_columns:,} columns; --entries takes the row key first"
+                    )
+                yield batch
+        finally:
+            file.report = reader.report
+        file.names = file.numbers = in_natural_order(list(columns))
+
+    def _require_same_columns(self, file: Contents, earlier: Sequence[Contents]) -> None:
+        """Without keys the files are stacked, so a column that one lacks would be zeros there."""
+        first = next((other for other in earlier if other.report.rows), None)
+        if first is None or not file.report.rows or set(first.numbers) == set(file.numbers):
+            return
+        if all(each.source.format(self.options) in SPARSE_FORMATS for each in (first, file)):
+            return
+        has, lacks = (first, file) if set(first.numbers) - set(file.numbers) else (file, first)
+        odd = [name for name in has.numbers if name not in lacks.numbers]
+        raise InputError(
+            f"{has.source.name} has numbers in {listed(odd)}, and {lacks.source.name} has not; "
+            "join the files with --key, or choose their columns with --features or --exclude"
+        )
+
+    def check_names(self) -> None:
+        """Once all is read, refuse a name that was asked for and that no file has."""
+        selection = self.selection
+        names = Names(dict.fromkeys(name for file in self.files for name in file.names))
+        if not any(file.report.rows for file in self.files):
+            return
+        excluded = () if self.are_all("svmlight") else selection.exclude
+        for name in [*selection.columns, *selection.one_hot, *excluded]:
+            if not names.find(name):
+                place = self.files[0].source.name if len(self.files) == 1 else "the files"
+                raise UnknownColumnError(f"{place}: {no_such_column(name, names.names)}")
+
+
+def in_natural_order(names: Sequence[str]) -> list[str]:
+    """Sorted, with names that are whole numbers first and by value."""
+    return sorted(
+        names, key=lambda name: (not name.isdecimal(), name.isdecimal() * len(name), name)
+    )
+
+
+def _refuse_repeats(files: Sequence[str]) -> None:
+    seen = set()
+    for file in files:
+        place = file if file == "-" else Path(file).resolve()
+        if place in seen:
+            raise InputError(f"{file} is given twice, and its rows would count twice")
+        seen.add(place)
