@@ -82,8 +82,11 @@ class Cleaner:
         markers = self._numbers.marker_values()
         for place, column in zip(roles.numbers, values.T, strict=True):
             strays = self._fill(column, cells.columns[place], place)
-            for marker in markers:
-                column[column == marker] = np.nan
+            if markers:
+                # A fill value such as 9.97e36 was rounded when it was stored in single precision.
+                is_single = cells.columns[place].dtype == pl.Float32
+                stored = pl.Series(markers, dtype=pl.Float32 if is_single else pl.Float64)
+                column[np.isin(column, stored.to_numpy())] = np.nan
             if not -LARGEST <= column.min() <= column.max() <= LARGEST:
                 bad[place] = np.abs(column) > LARGEST
                 bad[place][strays] = True

@@ -38,6 +38,12 @@ class Block(NamedTuple):
     def lines(self) -> list[bytes]:
         return self.data.split(b"\n")[:-1]
 
+    def empty_lines(self) -> int:
+        codes = np.frombuffer(self.data, np.uint8)
+        ends = np.flatnonzero(codes == _LINE_FEED)
+        lengths = np.diff(ends, prepend=-1) - (codes[ends - 1] == _RETURN)
+        return int(np.count_nonzero(lengths == 1))
+
     def after(self, count: int) -> "Block":
         """This block without its first `count` lines."""
         count = min(count, self.line_count)

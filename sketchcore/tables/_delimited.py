@@ -27,7 +27,14 @@ from sketchcore.tables._grid import (
 from sketchcore.tables._header import TOP_ROWS, Row, find_header
 from sketchcore.tables._names import PADDING
 from sketchcore.tables._numbers import looks_numeric
-from sketchcore.tables._records import SPACES, Record, read_records, sniff_delimiter, with_tabs
+from sketchcore.tables._records import (
+    SPACES,
+    Record,
+    read_records,
+    sniff_delimiter,
+    top_records,
+    with_tabs,
+)
 from sketchcore.tables._report import counted
 
 _EXCEL_DELIMITER = re.compile(rb'"?sep=([ -~\t])"?[^\w\n]*\n')
@@ -47,7 +54,7 @@ class DelimitedGrid(Grid):
         self._delimiter, self._blocks = delimiter, blocks
         context.numbers.point_is_usual = delimiter != ";"
 
-        top = list(itertools.islice(read_records(first, iter(()), delimiter), TOP_ROWS))
+        top = top_records(first, delimiter, TOP_ROWS)
         for record in top:
             check_width(len(record.fields), context.reporter, record.line)
         header = find_header([_row(record) for record in top], context)
@@ -143,7 +150,10 @@ class DelimitedGrid(Grid):
             for column in columns:
                 if column.dtype == pl.String:
                     delimiters -= int(column.str.count_matches(self._delimiter, literal=True).sum())
-        return delimiters != block.line_count * (self._fields - 1)
+        if delimiters == block.line_count * (self._fields - 1):
+            return False
+        # An empty line is no fault: Polars gives it a row of nulls, which is dropped as blank.
+        return delimiters != (block.line_count - block.empty_lines()) * (self._fields - 1)
 
     def _split_ragged(self, records: Iterable[Record]) -> Iterator[Cells]:
         width = len(self.names)
@@ -151,8 +161,9 @@ class DelimitedGrid(Grid):
         lines: list[int] = []
         faults: dict[int, str] = {}
         for line, _, fields, fault in records:
+            is_last = fault is not None and not self.context.options.skip_bad_rows
             if len(fields) != width and not fault:
-                filled = _row(Record(line, line, fields)).width
+                filled = _row(Record(line, line, fields)).width if fields else 0
                 if not filled or self._is_comment(fields):
                     continue
                 if filled > width or len(fields) < width:
@@ -164,7 +175,7 @@ class DelimitedGrid(Grid):
                 faults[len(rows)] = fault
             rows.append(fields if len(fields) == width else [*fields, *[""] * width][:width])
             lines.append(line)
-            if len(rows) * width >= FRAME_CELLS or len(rows) >= FRAME_CELLS // 8:
+            if is_last or len(rows) * width >= FRAME_CELLS or len(rows) >= FRAME_CELLS // 8:
                 yield _cells(rows, lines, faults)
                 rows, lines, faults = [], [], {}
         if rows:

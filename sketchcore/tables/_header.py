@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 from sketchcore._errors import UnderdeterminedError
@@ -22,11 +23,11 @@ class Row:
     cells: list[str]
     next_line: int
 
-    @property
+    @functools.cached_property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The number of cells up to the last that holds something."""
         return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
@@ -84,10 +85,15 @@ def _locate(rows: Sequence[Row], context: Context) -> int:
     full = [place for place, row in enumerate(top) if 2 * len(row.filled) > usual]
     if context.options.header is not False:
         expected = {fold(name) for name in context.expected if not looks_numeric(name)}
-        found = {place: len(expected & _names(top[place])) for place in full}
         # A note such as "Target,y" can name a column too, but is narrower than the header.
-        best = max(full, key=lambda place: (found[place], len(top[place].filled)), default=0)
-        if found.get(best) and not any(_is_data(row, usual) for row in _just_above(top, best)):
+        # So can a value, such as the y of yes and no, but its row is no wider and comes later.
+        found = {place: bool(expected & _names(top[place])) for place in full}
+        best = max(
+            full,
+            key=lambda place: (found[place], not _has_number(top[place]), top[place].width),
+            default=0,
+        )
+        if found.get(best) and not any(_outranks(row, top[best]) for row in top[:best]):
             return best
     numeric = (place for place in full if not top[place].is_comment and _has_number(top[place]))
     data = next(numeric, None)
@@ -112,13 +118,11 @@ def _header_over_gaps(top: Sequence[Row], data: int) -> int:
     return next((place for place in above if not top[place].is_comment), data)
 
 
-def _just_above(top: Sequence[Row], place: int) -> Sequence[Row]:
-    return [row for row in top[:place] if row.width >= top[place].width and not row.is_comment]
-
-
-def _is_data(row: Row, usual: int) -> bool:
-    """Whether a row is so full of numbers that a header below it must be a repeat or a value."""
-    return len(row.filled) >= usual and all(looks_numeric(cell) for cell in row.filled)
+def _outranks(above: Row, row: Row) -> bool:
+    """Whether the table has begun above a row that holds a wanted name, which is then a value."""
+    if above.is_comment or len(above.filled) < max(2, len(row.filled) - 1):
+        return False
+    return _has_number(row) or all(looks_numeric(cell) for cell in above.filled)
 
 
 def _names(row: Row) -> set[str]:

@@ -10,10 +10,12 @@ from sketchcore.tables._names import PADDING
 from sketchcore.tables._numbers import NumberReader
 
 LARGEST_EXACT_FLOAT = 2**53
-_WHOLE_WITH_POINT = r"^(0|-?[1-9][0-9]*)\.0+$"
-_WHOLE_WITH_EITHER = r"^(0|-?[1-9][0-9]*)(?:\.0+|,0{1,2})$"
-# Under a decimal comma, 17.000 is seventeen thousand.
-_WHOLE_WITH_COMMA = r"^(0|-?[1-9][0-9]*)(?:,0+|\.0{1,2})$"
+# By decimal mark. Exactly three zeros after any other mark may be thousands, and so they stay.
+_WHOLE_NUMBER = {
+    ".": r"^(0|-?[1-9][0-9]*)(?:\.0+|,00?)$",
+    ",": r"^(0|-?[1-9][0-9]*)(?:,0+|\.00?)$",
+    None: r"^(0|-?[1-9][0-9]*)[.,](?:00?|0000+)$",
+}
 
 
 def read_labels(column: pl.Series, numbers: NumberReader) -> pl.Series:
@@ -33,8 +35,8 @@ def read_labels(column: pl.Series, numbers: NumberReader) -> pl.Series:
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
         text = text.str.normalize("NFC")
     missing = numbers.is_missing(text)
-    pattern = {".": _WHOLE_WITH_POINT, ",": _WHOLE_WITH_COMMA, None: _WHOLE_WITH_EITHER}
-    text = text.str.replace(pattern[numbers.decimal], "${1}")
+    decimal = numbers.decimal or ("." if numbers.point_is_usual else None)
+    text = text.str.replace(_WHOLE_NUMBER[decimal], "${1}")
     if markers:
         missing |= numbers.is_missing(text)
     text = text.set(missing, None)

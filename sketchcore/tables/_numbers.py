@@ -95,7 +95,8 @@ class NumberReader:
             return []
         text = _regular(self._given)
         first, second = (",", ".") if self.decimal == "," else (".", ",")
-        return _read(text, first).fill_null(_read(text, second)).drop_nulls().to_list()
+        values = _read(text, first).fill_null(_read(text, second))
+        return values.fill_null(text.cast(pl.Float64, strict=False)).drop_nulls().to_list()
 
     def present(self, text: pl.Series) -> pl.Series:
         """The cells that are not gaps, without their padding."""

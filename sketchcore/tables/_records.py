@@ -18,6 +18,8 @@ _CANDIDATES = ("\t", ";", ",", "|", SPACES)
 _ALIGNED_FIELD = re.compile(rb'"(?:[^"]|"")*"(?!\S)|\S+')
 _SNIFF_RECORDS = 120
 _SNIFF_FIELDS = 40
+_LONGEST_QUOTATION = 1 << 18
+_MOST_QUOTED_LINES = 4096
 
 
 class Record(NamedTuple):
@@ -37,39 +39,67 @@ def with_tabs(block: Block) -> Block:
     return block._replace(data=data)
 
 
+class _Lines:
+    """Feeds the csv module, and remembers the lines of the record that it is reading."""
+
+    def __init__(self, block: Block, following: Iterator[Block]) -> None:
+        self._waiting = collections.deque(block.data.decode().split("\n")[:-1])
+        self._following = following
+        self._length = 0
+        self.taken: list[str] = []
+        self.is_cut_off = False
+
+    def __iter__(self) -> "_Lines":
+        return self
+
+    def __next__(self) -> str:
+        if self.taken:
+            self._length += max(len(self.taken[-1]), _LONGEST_QUOTATION // _MOST_QUOTED_LINES)
+            if not self._waiting and (block := next(self._following, None)):
+                self._waiting.extend(block.data.decode().split("\n")[:-1])
+            self.is_cut_off = not self._waiting or self._length > _LONGEST_QUOTATION
+        if self.is_cut_off or not self._waiting:
+            raise StopIteration
+        self.taken.append(self._waiting.popleft() + "\n")
+        return self.taken[-1]
+
+    def finish(self, count: int) -> None:
+        """End the record after `count` lines, and give back any that were taken beyond those."""
+        if count < len(self.taken):
+            self._waiting.extendleft(line[:-1] for line in reversed(self.taken[count:]))
+        self.taken, self._length, self.is_cut_off = [], 0, False
+
+
 def read_records(block: Block, following: Iterator[Block], delimiter: str) -> Iterator[Record]:
     """The records of a block. Where it ends inside quotes, those of the following blocks too."""
-    taken: list[str] = []
-    is_unclosed = False
-
-    def lines() -> Iterator[str]:
-        nonlocal is_unclosed
-        current: Block | None = block
-        while current is not None:
-            for line in current.data.decode().split("\n")[:-1]:
-                taken.append(line + "\n")
-                yield taken[-1]
-            if not taken:
-                return
-            current = next(following, None)
-        is_unclosed = True
-
-    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
-    line = block.first_line
+    lines, line = _Lines(block, following), block.first_line
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     while True:
+        fault = None
         try:
-            fields = next(reader, None)
-        except csv.Error:
-            yield Record(line, line + len(taken), [], "a field is too long; is a quote not closed?")
-        else:
-            if fields is None:
+            if (fields := next(reader, None)) is None:
                 return
-            fault = None
-            if is_unclosed or (len(taken) > 1 and not _is_well_quoted(taken, delimiter)):
-                fault = "a quote is opened here and is not closed"
-            yield Record(line, line + len(taken), fields, fault)
-        line += len(taken)
-        taken.clear()
+        except csv.Error:
+            fields, fault = [], "a field is too long; is a quote not closed?"
+        count = len(lines.taken)
+        if lines.is_cut_off or (count > 1 and not _is_well_quoted(lines.taken, delimiter)):
+            fault = "a quote is opened here and is not closed"
+        if fault:
+            # Only the line with the stray quote is bad, and not the rows that it swallowed.
+            fields, count = [lines.taken[0][:100]], 1
+        yield Record(line, line + count, fields, fault)
+        line += count
+        lines.finish(count)
+
+
+def top_records(block: Block, delimiter: str, count: int) -> list[Record]:
+    """The first records, short of too many stray quotes, each of which is slow to pass."""
+    records, faults = [], 0
+    for record in itertools.islice(read_records(block, iter(()), delimiter), count):
+        records.append(record)
+        if (faults := faults + bool(record.fault)) > 2:
+            break
+    return records
 
 
 def _is_well_quoted(lines: list[str], delimiter: str) -> bool:
@@ -92,9 +122,9 @@ def sniff_delimiter(block: Block) -> str:
 
 def _score(block: Block, delimiter: str) -> float:
     if delimiter == SPACES:
-        records = read_records(with_tabs(block), iter(()), "\t")
+        records = top_records(with_tabs(block), "\t", _SNIFF_RECORDS)
     elif delimiter.encode() in block.data:
-        records = read_records(block, iter(()), delimiter)
+        records = top_records(block, delimiter, _SNIFF_RECORDS)
     else:
         return 0
     counts, shares = [], []

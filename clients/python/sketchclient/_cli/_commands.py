@@ -123,7 +123,7 @@ def push(
     from sketchclient._cli._push import Push, run_push
 
     request = Push(name, retract, again, force, intercept, declare, settings.given())
-    with server.connect() as client:
+    with server.connect(is_patient=True) as client:
         run_push(client, request, files, reading, split_names(columns) if columns else None)
 
 

@@ -16,8 +16,7 @@ import scipy.linalg
 import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
-from sketchcore import InputError, Regression
-from sketchcore._inputs.arguments import show
+from sketchcore import Regression
 from sketchcore.solvers._factor import triangle
 from sketchcore.solvers._regression import Question, regress
 
@@ -60,8 +59,6 @@ class ExactTable:
     def regress(
         self, target: str, features: list[str], *, intercept: bool, **settings: float
     ) -> Regression:
-        if target in features:
-            raise InputError(f"the target {show(target)} cannot also be a feature")
         rows = self.n_rows
         places = [*[0] * intercept, *(self._places[name] for name in [*features, target])]
         factor = triangle(self._triangle[:, places])

@@ -51,7 +51,10 @@ def check_files(inputs: Inputs, paths: Sequence[str], declares: bool) -> list[Ch
         seen.append(rows)
         place = content if path == "-" or not Path(path).is_file() else repr(Path(path).resolve())
         identity = Identity(
-            content, _hash_bytes(file), xxhash.xxh3_64_hexdigest(place.encode()), len(digests)
+            content,
+            _hash_bytes(file, inputs.options.sheet),
+            xxhash.xxh3_64_hexdigest(place.encode()),
+            len(digests),
         )
         checked.append(Checked(file, identity, digests, counts))
     inputs.check_names()
@@ -82,8 +85,8 @@ def _joined(labels: Any) -> bytes:
     return lengths.tobytes() + str(text.str.join("").item()).encode()
 
 
-def _hash_bytes(file: Contents) -> str:
-    state = xxhash.xxh3_64()
+def _hash_bytes(file: Contents, sheet: str | None) -> str:
+    state = xxhash.xxh3_64(fold(sheet or "").encode())
     with file.source.stored() as read:
         while data := read(1 << 20):
             state.update(data)

@@ -1,11 +1,13 @@
 """`sketchctl fit`: from files to a regression, on this machine."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 import polars as pl
 
+import sketchcore
 from sketchclient._cli._flags import FitFlags, ReadFlags, SketchFlags, as_text, split_names
 from sketchclient._cli._inputs import Batch, Inputs, in_natural_order
 from sketchclient._cli._plot import draw
@@ -13,14 +15,11 @@ from sketchclient._cli._terminal import notify, print_fit, say
 from sketchcore import InputError, UnderdeterminedError
 from sketchcore._inputs.arguments import show
 from sketchcore.tables import RowBatch
-from sketchcore.tables._batches import read_ahead
 from sketchcore.tables._labels import key_array
 from sketchcore.tables._matrix_market import RIGHT_HAND_SIDE
 from sketchcore.tables._names import Names
 from sketchcore.tables._report import counted, listed
 from sketchcore.tables._svmlight import LABEL
-
-_BATCHES_AHEAD = 6
 
 
 def run_fit(
@@ -41,18 +40,23 @@ def run_fit(
         )
         mode = inputs.intercept_mode(question.intercept)
 
-        def fill(batches: Iterable[Batch]) -> Any:
-            return _fill(batches, inputs, refine, settings.given() | {"intercept": mode})
+        def new_table() -> Any:
+            if refine:
+                from sketchclient._cli._exact import ExactTable
+
+                return ExactTable(inputs.has_keys)
+            return sketchcore.Sketch(**settings.given(), intercept=mode)
 
         if inputs.selection.lenient:
             inputs.keep()
-        table = fill(_batches(inputs))
+        with contextlib.closing(_batches(inputs)) as batches:
+            table = _fill(batches, new_table)
         inputs.check_names()
         used = sum(file.report.rows for file in inputs.files)
         incomplete = _incomplete_keys(inputs)
         if incomplete is not None:
-            table = fill(_without(inputs, incomplete))
-        if not used or table.n_rows == 0:
+            table = _fill(_without(inputs, incomplete), new_table)
+        if table is None or table.n_rows == 0:
             raise UnderdeterminedError(_why_empty(inputs))
         target, features = _terms(inputs, target, features, has_intercept=mode != "none")
         _note_keys(inputs, table.n_rows)
@@ -73,37 +77,29 @@ def _target(question: FitFlags, inputs: Inputs) -> str:
         if inputs.are_all("mtx"):
             raise InputError("give the right-hand side with --rhs FILE, or a column with --target")
         raise InputError("name the column to explain with --target")
-    target, selection = as_text(question.target), inputs.selection
-    for flag, names in [("features", selection.columns), ("one-hot", selection.one_hot)]:
-        if target in names:
-            raise InputError(f"the target {show(target)} cannot also be in --{flag}")
+    target = as_text(question.target)
+    if Names(inputs.selection.one_hot).find(target):
+        raise InputError(f"the target {show(target)} cannot also be in --one-hot")
     return target
 
 
-def _batches(inputs: Inputs) -> Iterator[Batch]:
+def _batches(inputs: Inputs) -> Generator[Batch, None, None]:
     first_key = 0
     for file in inputs.files:
         yield from inputs.read_aloud(file, first_key)
         first_key += file.report.rows
 
 
-def _fill(batches: Iterable[Batch], inputs: Inputs, refine: bool, settings: dict[str, Any]) -> Any:
-    table: Any
-    # Reading starts first, and goes on while the kernels are being loaded.
-    with read_ahead(iter(batches), _BATCHES_AHEAD) as ready:
-        if refine:
-            from sketchclient._cli._exact import ExactTable
-
-            table = ExactTable(inputs.has_keys)
+def _fill(batches: Iterable[Batch], new_table: Callable[[], Any]) -> Any:
+    """A table of the batches, or None if there are none."""
+    table = None
+    for batch in batches:
+        # Made only now, so that reading goes on while its kernels are being loaded.
+        table = new_table() if table is None else table
+        if isinstance(batch, RowBatch):
+            table.add_rows(batch.keys, batch.values, batch.columns)
         else:
-            from sketchcore import Sketch
-
-            table = Sketch(**settings)
-        for batch in ready:
-            if isinstance(batch, RowBatch):
-                table.add_rows(batch.keys, batch.values, batch.columns)
-            else:
-                table.update(batch.keys, batch.columns, batch.values)
+            table.update(batch.keys, batch.columns, batch.values)
     return table
 
 
@@ -130,12 +126,12 @@ def _without(inputs: Inputs, unwanted: pl.Series) -> Iterator[RowBatch]:
 
 
 def _why_empty(inputs: Inputs) -> str:
-    if any(file.report.missing for file in inputs.files):
+    if any(file.report.missing for file in inputs.files) and not inputs.entry_fields:
         return (
             "no rows are left to fit; leave out the columns with missing values (--exclude), "
             "or count those as zero (--missing zero)"
         )
-    return "there are no rows to fit"
+    return f"there are no rows to fit in {', '.join(file.source.name for file in inputs.files)}"
 
 
 def _terms(
@@ -159,6 +155,8 @@ def _terms(
         features = [name for name in numbers if name != target and name not in excluded]
     else:
         features = list(dict.fromkeys(known.spell(name) for name in features if known.find(name)))
+        if target in features:
+            raise InputError(f"the target {show(target)} cannot also be in --features")
 
     spans_ones = has_intercept
     for category in dict.fromkeys(name for file in files for name in file.categories):

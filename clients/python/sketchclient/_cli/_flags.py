@@ -217,7 +217,8 @@ class ServerFlags:
         _server("By default SKETCHD_TOKEN, which is safer.", "--token", metavar="TOKEN"),
     ] = None
 
-    def connect(self) -> "Client":
+    def connect(self, *, is_patient: bool = False) -> "Client":
+        """A long job waits out a server's restart. Any other command soon says that it is down."""
         from sketchclient import Client
 
-        return Client(self.url, self.token)
+        return Client(self.url, self.token, retries=8 if is_patient else 3)

@@ -12,8 +12,10 @@ import polars as pl
 from sketchclient._cli._flags import ReadFlags, as_text, split_names
 from sketchclient._cli._terminal import notify, progress
 from sketchcore import InputError, LimitError, UnknownColumnError
+from sketchcore._config import InterceptMode
 from sketchcore._inputs.arguments import show
 from sketchcore.tables import EntryBatch, EntryReader, ReadReport, RowBatch
+from sketchcore.tables._batches import read_ahead
 from sketchcore.tables._names import Names, no_such_column
 from sketchcore.tables._report import Reporter, listed
 from sketchcore.tables._selection import Selection
@@ -21,6 +23,8 @@ from sketchcore.tables._source import Source
 from sketchcore.tables._table import SPARSE_FORMATS, TableReading
 
 Batch = RowBatch | EntryBatch
+
+_BATCHES_AHEAD = 3
 
 
 @dataclasses.dataclass
@@ -90,9 +94,9 @@ class Inputs(contextlib.ExitStack):
     def are_all(self, *formats: str) -> bool:
         return all(file.source.format(self.options) in formats for file in self.files)
 
-    def intercept_mode(self, wanted: bool | None) -> str:
+    def intercept_mode(self, wanted: bool | None) -> InterceptMode:
         """Rows that we number are declared once each. Where keys can recur, the sketch counts."""
-        if not (not self.are_all("mtx") if wanted is None else wanted):
+        if wanted is False or (wanted is None and self.are_all("mtx")):
             return "none"
         return "tracked" if self.has_keys else "declared"
 
@@ -113,8 +117,11 @@ class Inputs(contextlib.ExitStack):
         """The same, showing progress and then the reader's notices, even if it fails."""
         source = file.source
         try:
-            with progress(f"reading {source.name}", source.size(), "bytes") as advance:
-                for batch in self.read(file, first_key, size):
+            with (
+                progress(f"reading {source.name}", source.size(), "bytes") as advance,
+                read_ahead(self.read(file, first_key, size), _BATCHES_AHEAD) as batches,
+            ):
+                for batch in batches:
                     yield batch
                     advance(source.position)
         finally:

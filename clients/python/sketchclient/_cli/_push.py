@@ -5,11 +5,12 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from sketchclient import Client, RemoteSketch, SketchInfo
+from sketchclient import Client, RemoteSketch
 from sketchclient._cli._fingerprint import BATCH_ROWS, Checked, check_files, digest
 from sketchclient._cli._flags import ReadFlags
 from sketchclient._cli._inputs import Batch, Inputs
 from sketchclient._cli._ledger import PREFIX, Ledger, Receipt
+from sketchclient._cli._sound import SoundSketch, require_sound
 from sketchclient._cli._terminal import notify, progress, say
 from sketchcore import (
     ConflictError,
@@ -48,7 +49,7 @@ def run_push(
         )
     with Inputs(paths, flags, columns or (), others=columns is None) as inputs:
         try:
-            info: SketchInfo | None = client.sketch(push.name).info()
+            info: SoundSketch | None = require_sound(client.sketch(push.name).info())
         except NotFoundError:
             if push.retract:
                 raise
@@ -82,7 +83,7 @@ def run_push(
         _Sender(sketch, push, inputs, ledger, declares).send_all(files, plans)
 
 
-def _check_settings(push: Push, info: SketchInfo) -> None:
+def _check_settings(push: Push, info: SoundSketch) -> None:
     differing = [
         f"{name} {getattr(info.config, name)}, not {value}"
         for name, value in push.settings.items()
@@ -97,7 +98,7 @@ def _check_settings(push: Push, info: SketchInfo) -> None:
         )
 
 
-def _declares(push: Push, inputs: Inputs, info: SketchInfo | None) -> bool:
+def _declares(push: Push, inputs: Inputs, info: SoundSketch | None) -> bool:
     """Whether the rows are to be declared. It matters only where the sketch leaves that to us."""
     if info is None or info.config.intercept != "declared":
         if (
@@ -118,7 +119,7 @@ def _declares(push: Push, inputs: Inputs, info: SketchInfo | None) -> bool:
 
 
 def _check_columns(
-    inputs: Inputs, files: Sequence[Checked], info: SketchInfo | None, retract: bool
+    inputs: Inputs, files: Sequence[Checked], info: SoundSketch | None, retract: bool
 ) -> None:
     if not any(file.counts for file in files):
         raise UnderdeterminedError(f"there is no {inputs.noun} to send")

@@ -9,6 +9,7 @@ import typer
 from sketchclient import Client, SketchInfo
 from sketchclient._cli._flags import FitFlags, as_text, split_names
 from sketchclient._cli._plot import draw
+from sketchclient._cli._sound import damage_of, require_sound
 from sketchclient._cli._terminal import notify, print_fit, print_json, print_table, printable, say
 from sketchcore import InputError, UnknownColumnError
 from sketchcore._inputs.arguments import show
@@ -33,32 +34,35 @@ def run_list(client: Client, as_json: bool) -> None:
     else:
         header = ["name", "columns", "rows", "updates", "memory", "intercept"]
         rows = [
-            [info.name, f"{len(info.columns):,}", *_figures(info).values(), info.config.intercept]
+            [
+                info.name,
+                f"{len(info.columns or ()):,}",
+                *_figures(info).values(),
+                info.config.intercept if info.config else "(damaged)",
+            ]
             for info in sketches
         ]
         print_table([header, *rows], header=True, numeric=range(1, 5))
     for info in sketches:
-        _warn_of_damage(info)
+        if info.error:
+            notify(f"warning: {damage_of(info)}")
 
 
 def run_show(client: Client, name: str, as_json: bool) -> None:
     info = client.sketch(name).info()
     if as_json:
         print_json(dataclasses.asdict(info))
-    else:
-        settings = {
-            key: str(value) for key, value in vars(info.config).items() if value is not None
-        }
-        columns = listed(info.columns, len(info.columns)) or "none yet"
-        facts = {
-            "name": info.name,
-            "columns": f"{columns} (fixed)" if info.fixed_columns else columns,
-            **_figures(info),
-            **settings,
-            "digest": info.digest or "-",
-        }
-        print_table(list(facts.items()), header=False)
-    _warn_of_damage(info)
+        return
+    sound = require_sound(info)
+    columns = listed(sound.columns, len(sound.columns)) or "none yet"
+    facts = {
+        "name": info.name,
+        "columns": f"{columns} (fixed)" if sound.fixed_columns else columns,
+        **_figures(info),
+        **{key: str(value) for key, value in vars(sound.config).items() if value is not None},
+        "digest": info.digest or "-",
+    }
+    print_table(list(facts.items()), header=False)
 
 
 def _figures(info: SketchInfo) -> dict[str, str]:
@@ -69,17 +73,12 @@ def _figures(info: SketchInfo) -> dict[str, str]:
     }
 
 
-def _warn_of_damage(info: SketchInfo) -> None:
-    if info.error:
-        notify(f"warning: the sketch {show(info.name)} cannot be used: {info.error}")
-
-
 def run_regress(
     client: Client, name: str, question: FitFlags, excluded: list[str], as_json: bool
 ) -> None:
     question.check()
     sketch = client.sketch(name)
-    known = Names(sketch.info().columns)
+    known = Names(require_sound(sketch.info()).columns)
     if question.target is None:
         columns = f"; the columns are {listed(known.names)}" if known.names else ""
         raise InputError(f"name the column to explain with --target{columns}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sketchclient import Client
+from sketchclient._cli._sound import require_sound
 from sketchclient._cli._terminal import notify, say
 from sketchcore import (
     Config,
@@ -55,7 +56,11 @@ def _write_csv(sketch: "Sketch", file: str) -> None:
 
 
 def run_merge(client: Client, name: str, sources: Sequence[str], subtract: bool) -> None:
-    configs = {info.name: info.config for info in client.list()}
+    configs = {
+        info.name: require_sound(info).config
+        for info in client.list()
+        if info.name == name or info.name in sources
+    }
     if subtract and name not in configs:
         raise NotFoundError(f"there is no sketch {show(name)} to subtract from")
     # Whatever can be refused is refused before the first of them is applied.

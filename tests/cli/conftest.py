@@ -1,0 +1,77 @@
+import io
+import json
+import sys
+import uuid
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sketchclient._cli import main
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    @property
+    def terms(self):
+        """A fit's intercept, where it has one, and its coefficients."""
+        fit = self.json
+        first = {} if fit["intercept"] is None else {"(intercept)": fit["intercept"]}
+        return pd.Series(first | fit["coefficients"])
+
+
+@pytest.fixture
+def sketchctl(capsys, monkeypatch, tmp_path):
+    """Runs a command in this process, in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SKETCHD_TOKEN", raising=False)
+
+    def run(*arguments, stdin=b"", status=0):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
+        outcome = Outcome(main([str(argument) for argument in arguments]), *capsys.readouterr())
+        assert outcome.status == status, outcome.err
+        return outcome
+
+    return run
+
+
+@pytest.fixture
+def name(server, client, monkeypatch):
+    """An unused name on the server that the commands talk to. Names that extend it are free too."""
+    monkeypatch.setenv("SKETCHD_URL", server.url)
+    fresh = uuid.uuid4().hex
+    yield fresh
+    for info in client.list():
+        if info.name.startswith(fresh):
+            client.delete(info.name)
+
+
+@pytest.fixture
+def table():
+    random = np.random.default_rng(3)
+    frame = pd.DataFrame(random.normal(1, 2, (100, 2)).round(4), columns=["a", "b"])
+    frame["y"] = (5 + 2 * frame["a"] - 3 * frame["b"] + random.normal(size=100)).round(4)
+    return frame.set_axis(pd.RangeIndex(500, 600, name="id"))
+
+
+@pytest.fixture
+def least_squares():
+    """LAPACK's answer for a frame, named as `Outcome.terms` is."""
+
+    def solve(frame, target, intercept=True):
+        design = frame.drop(columns=target).astype(float)
+        if intercept:
+            design.insert(0, "(intercept)", 1.0)
+        scales = np.linalg.norm(design, axis=0)
+        solution = np.linalg.lstsq(design / scales, frame[target].astype(float))[0]
+        return pd.Series(solution / scales, design.columns)
+
+    return solve

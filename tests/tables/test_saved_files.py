@@ -1,0 +1,195 @@
+"""However a table was saved, it reads as the same numbers."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sketchcore import FormatError
+
+RANDOM = np.random.default_rng(5)
+ROWS = 260
+TABLE = pd.DataFrame(
+    {
+        "id": np.arange(17850, 17850 + ROWS),
+        "café": RANDOM.choice(["Zoë, J.", "Bob; Lee", '5" pipe', "x"], ROWS),
+        "day": pd.date_range("2024-01-01", periods=ROWS).strftime("%d.%m.%Y"),
+        "t°": RANDOM.normal(size=ROWS).round(3),
+        "count": RANDOM.integers(0, 3_000_000, ROWS),
+        "y": RANDOM.normal(0, 4000, ROWS).round(2),
+    }
+)
+NUMBERS = TABLE.set_index("id")[["t°", "count", "y"]]
+CLEAN = TABLE.to_csv(index=False)
+HEADER, *LINES = CLEAN.splitlines(keepends=True)
+
+
+def spelled(spell, **settings):
+    table = TABLE.assign(**{name: TABLE[name].map(spell) for name in NUMBERS})
+    return table.to_csv(index=False, **settings)
+
+
+def grouped(thousands, decimal, **settings):
+    marks = str.maketrans({",": thousands, ".": decimal})
+    return spelled(lambda number: f"{number:,}".translate(marks), **settings)
+
+
+def between(text, place=200):
+    return "".join([HEADER, *LINES[:place], text, *LINES[place:]])
+
+
+SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "one windows byte": CLEAN.encode().replace("ë".encode(), b"\xeb", 1),
+    "decomposed accents": CLEAN.replace("é", "e\u0301"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "two gzip members": gzip.compress(CLEAN.encode()[:999]) + gzip.compress(CLEAN.encode()[999:]),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz of utf-16": lzma.compress(CLEAN.encode("utf-16")),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "mixed line ends": CLEAN.replace("\n", "\r\n", 50).replace("1\n", "1\r"),
+    "no last line end": CLEAN.rstrip(),
+    "end-of-file mark": CLEAN + "\x1a",
+    "semicolons": TABLE.to_csv(index=False, sep=";"),
+    "tabs": TABLE.to_csv(index=False, sep="\t"),
+    "bars": TABLE.to_csv(index=False, sep="|"),
+    "aligned": TABLE.drop(columns="café").to_string(index=False),
+    "aligned with quotes": TABLE.to_csv(index=False, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
+    "sep line": "sep=;\n" + TABLE.to_csv(index=False, sep=";"),
+    "decimal commas": TABLE.to_csv(index=False, sep=";", decimal=","),
+    "decimal commas alone": TABLE[["id", *NUMBERS]].to_csv(index=False, sep=";", decimal=","),
+    "decimal commas in quotes": TABLE.to_csv(index=False, decimal=","),
+    "thousands commas": grouped(",", "."),
+    "thousands points": grouped(".", ",", sep=";"),
+    "thousands spaces": grouped("\u202f", ",", sep="\t"),
+    "thousands apostrophes": grouped("'", ".", sep=";"),
+    "exponents": spelled("{:.16E}".format),
+    "fortran exponents": spelled(lambda number: f"{number:.16E}".replace("E", "D")),
+    "typographic minus": spelled(lambda number: str(number).replace("-", "−")),
+    "accounting minus": spelled(lambda number: f"({-number})" if number < 0 else number),
+    "trailing minus": spelled(lambda number: f"{-number}-" if number < 0 else number),
+    "padded cells": spelled(" {}\xa0".format),
+    "all quoted": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "spaces before quotes": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL).replace('","', '", "'),
+    "unquoted inches": CLEAN.replace('"5"" pipe"', '5" pipe'),
+    "line breaks in text": CLEAN.replace("Zoë, J.", "Zoë,\n1,2\nJ."),
+    "padded header": ' ID ,café,day, "t°",count  ,y\n' + "".join(LINES),
+    "commented header": "# made today\n# " + CLEAN,
+    "ids as floats": TABLE.astype({"id": float}).to_csv(index=False),
+    "ids with a comma": TABLE.astype({"id": float}).to_csv(index=False, sep=";", decimal=","),
+    "index column": TABLE.to_csv(),
+    "empty rows": between("\n,,,,,\n   \n") + ",,,,,\n\n",
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "trailing separators on rows": HEADER + "".join(LINES).replace("\n", ",\n"),
+    "title": "Sales report, 2024\nTarget,y\n\n" + CLEAN,
+    "padded title": "Sales,,,,,\n,,,,,\n" + CLEAN,
+    "groups above the header": "Who,Who,Who,What,What,What\n" + CLEAN,
+    "units": between(",,,°C,-,EUR\n", 0),
+    "comment": between("# checked, twice\n"),
+    "header again": between("\ufeff" + HEADER.upper()),
+    "title and header again": between("\nSecond region\n\n" + HEADER),
+    "padded title and header again": between("Second region,,,,,\n" + HEADER),
+    "totals": CLEAN + "Total,,," + ",".join(str(NUMBERS[name].sum()) for name in NUMBERS),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_file_reads_as_the_clean_one(read, small_blocks, name):
+    result = read(SAVED[name], key="id")
+    assert list(result.frame) == list(NUMBERS)
+    assert result.frame.index.tolist() == TABLE["id"].tolist()
+    np.testing.assert_array_equal(result.frame, NUMBERS)
+    assert (result.report.rows, result.report.missing, result.report.bad) == (ROWS, 0, 0)
+
+
+@pytest.mark.parametrize("name", ["title", "groups above the header", "units", "index column"])
+def test_the_header_is_found_without_any_name_to_go_by(read, name):
+    np.testing.assert_array_equal(read(SAVED[name]).frame, TABLE[["id", *NUMBERS]])
+
+
+def test_a_title_is_skipped_wherever_a_block_ends(read, small_blocks):
+    rows = [f"a,{n},{n}.5\n" for n in range(170)]
+    for place in range(120, 170):
+        text = "".join(["k,x,y\n", *rows[:place], "Part two" * 9, ",,\nk,x,y\n", *rows[place:]])
+        assert read(text, missing="error").columns["x"] == list(range(170))
+
+
+def test_a_value_that_equals_a_wanted_name_is_not_the_header(read):
+    result = read(",x,flag,y\n0,1.5,y,2\n1,2.5,n,3\n2,3.5,y,5\n", columns=["y"])
+    assert result.columns == {"y": [2, 3, 5]}
+
+
+def test_a_row_called_total_stays_unless_it_is_the_sum(read):
+    assert read("firm,x,y\nBP,1,2\nShell,3,4\nTotal,5,9\n").columns["x"] == [1, 3, 5]
+    assert read("firm,x,y\nBP,1,2\nShell,3,4\nTotal,4,6\n").columns["x"] == [1, 3]
+
+
+def test_a_file_without_a_header_keeps_its_first_row(read):
+    result = read("1.5 2\n3 4\n")
+    assert result.columns == {"0": [1.5, 3], "1": [2, 4]}
+    assert "no header" in result.notices
+    assert read("5.1,3,setosa\n4.9,2,setosa\n").columns == {"0": [5.1, 4.9], "1": [3, 2]}
+
+
+def test_a_header_of_numbers_is_recognised_or_asked_about(read):
+    assert read("0,1\n0.5,2.5\n").columns == {"0": [0.5], "1": [2.5]}
+    years = "land,2010,2011\nFrance,1,2\nSpain,3,4\nland,2010,2011\nItaly,5,6\n"
+    assert read(years, columns=["2011"]).columns == {"2011": [2, 4, 6]}
+    assert read(years, header=True).columns == {"2010": [1, 3, 5], "2011": [2, 4, 6]}
+    with pytest.raises(FormatError, match=r"line 1: .*--header or --no-header"):
+        read(years)
+
+
+@pytest.mark.parametrize(
+    ("text", "cell", "point", "comma"),
+    [("x;y\n1.200;5\n7;6\n", "1.200", 1.2, 1200), ('x,y\n"1,200",5\n7,6\n', "1,200", 1200, 1.2)],
+)
+def test_an_ambiguous_number_names_the_flag_that_settles_it(read, text, cell, point, comma):
+    for skips in (False, True):
+        with pytest.raises(FormatError, match=f'line 2, column "x": "{cell}" could be .*--decimal'):
+            read(text, skip_bad_rows=skips)
+    assert read(text, decimal=".").columns["x"] == [point, 7]
+    assert read(text, decimal=",").columns["x"] == [comma, 7]
+
+
+def test_the_decimal_mark_can_be_settled_far_down(read, small_blocks):
+    start = "x;y\n" + "1;2\n" * 500
+    assert read(start + "1.200;2,5\n").frame.iloc[-1].tolist() == [1200, 2.5]
+    with pytest.raises(FormatError, match=r"line 502.*could be"):
+        read(start + "1.200;2\n")
+
+
+def test_two_decimal_marks_in_one_file_are_refused(read, small_blocks):
+    with pytest.raises(FormatError, match=r'line 502, column "y": "2.5".*decimal mark is ","'):
+        read("x;y\n" + "1,5;2,5\n" * 500 + "1,5;2.5\n")
+
+
+def test_flags_override_what_would_be_worked_out(read):
+    text = "1:2:3\nЦена:y\n1:2\n".encode("cp1251")
+    result = read(text, encoding="cp1251", delimiter=":", skip_lines=1)
+    assert result.columns == {"Цена": [1], "y": [2]}
+    with pytest.raises(FormatError, match="line 2: the text is not valid utf-8"):
+        read(text, encoding="utf-8")
+
+
+def test_a_stream_that_gives_a_few_bytes_at_a_time_is_read_whole(read):
+    class Trickle(io.RawIOBase):
+        def __init__(self, data):
+            self._data = io.BytesIO(data)
+
+        def readinto(self, buffer):
+            return self._data.readinto(memoryview(buffer)[:7])
+
+    for name in ("utf-16", "gzip", "bzip2"):
+        np.testing.assert_array_equal(read(Trickle(SAVED[name]), key="id").frame, NUMBERS)
