@@ -21,7 +21,7 @@ LANES = 4
 Rows: TypeAlias = Annotated[NDArray[np.float64], array("float64", 2, layout="A")]
 RowsIn: TypeAlias = Annotated[NDArray[np.float64], array("float64", 2, layout="A", readonly=True)]
 
-_LINE = 64
+_LINE, _HUGE_PAGE = 64, 1 << 21
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _INDICES = ir.VectorType(_I32, LANES)
@@ -42,9 +42,15 @@ def padded(width: int) -> int:
 
 
 def aligned_zeros(height: int, width: int) -> NDArray[np.float64]:
-    """A C-ordered matrix that starts on a cache line, so that whole lanes never straddle two."""
-    cells = np.zeros(height * width + _LINE // 8)
-    skip = -cells.ctypes.data % _LINE // 8
+    """A C-ordered matrix that starts on a cache line, so that whole lanes never straddle two.
+
+    A large one covers whole huge pages, which NumPy asks Linux for from 4 MiB up. With small
+    pages, the faults on a sketch's first use can take as long as reading the input.
+    """
+    size = 8 * height * width
+    unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else _LINE
+    cells = np.zeros((-(-size // unit) + 1) * unit // 8)
+    skip = -cells.ctypes.data % unit // 8
     return cells[skip : skip + height * width].reshape(height, width)
 
 

@@ -35,8 +35,9 @@ from sketchcore._lanes import (
 )
 from sketchcore.embeddings._blocks import CodesIn, locate_in_blocks
 from sketchcore.embeddings._fjlt_ose import permute, tile_key
-from sketchcore.embeddings._panels import plain_rows, sum_by_panels
+from sketchcore.embeddings._panels import sum_by_panels
 from sketchcore.embeddings._products import Elements, add_rows, multiply, prefetch_row, signed
+from sketchcore.embeddings._reading import RowReader
 
 if TYPE_CHECKING:
     from sketchcore.embeddings._fjlt_ose import FJLTOSE
@@ -64,10 +65,10 @@ def multiply_by_tiles(
     starts = range(head, tail, piece)
 
     def add(share: range, panel: slice, sums: NDArray[np.float64]) -> None:
-        columns = matrix[:, panel]
+        columns, read = matrix[:, panel], RowReader()
         work = aligned_zeros(sparsity, sums.shape[1])
         for start in starts[share.start : share.stop]:
-            rows = plain_rows(columns[start : min(start + piece, tail)])
+            rows = read(columns[start : min(start + piece, tail)])
             sources, signs = np.empty(len(rows), int64), np.empty(len(rows))
             _arrange(uint64(origin + start), *shuffle[:3], sources, signs)
             groups = np.arange(len(rows) // sparsity, dtype=uint64)
@@ -165,6 +166,8 @@ def _add_eights(
                 for place in range(8):
                     prefetch(uint64(ahead[place] + offset))
             _add_lanes(inputs, weights, targets, offset, LANES)
+        for place in range(8):
+            prefetch(uint64(ahead[place] + 8 * width - 8))
         if width % LANES:
             _add_lanes(inputs, weights, targets, whole, width % LANES)
 

@@ -13,8 +13,8 @@ from sketchcore._hashing.polynomial import derive, scramble
 from sketchcore._intrinsics import multiply_wide
 
 # Taylor's series, highest power first. Within π/4 of zero, the next terms are below 2**-53.
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1)])
+_COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)])
 
 
 def stream(seed: int, purpose: str) -> np.uint64:
@@ -43,9 +43,10 @@ def sign_at(key: Word, counter: int) -> float:
 @inline
 def quarter_turns(word: Word, cosine: float, sine: float) -> tuple[float, float]:
     """A direction, turned by as many right angles as a draw's top two bits say."""
-    if word >> uint64(62) & uint64(1):
-        cosine, sine = -sine, cosine
-    return (-cosine, -sine) if word >> uint64(63) else (cosine, sine)
+    # By arithmetic, which is exact here, because a branch would be mispredicted half the time.
+    odd = float(np.int32(word >> uint64(62) & uint64(1)))
+    sign = 1.0 - 2.0 * float(np.int32(word >> uint64(63)))
+    return sign * ((1 - odd) * cosine - odd * sine), sign * ((1 - odd) * sine + odd * cosine)
 
 
 @inline

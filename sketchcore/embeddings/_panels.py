@@ -1,13 +1,11 @@
 """Sharing ΠA among threads, a panel of columns at a time, so that the sums stay in the cache."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore._inputs.matrices import is_sparse
-from sketchcore._lanes import LANES, aligned_zeros, has_plain_rows, padded
+from sketchcore._lanes import LANES, aligned_zeros, padded
 from sketchcore._threads import run, split, thread_count
 
 LEAST_THREADED_CELLS = 1 << 18
@@ -17,14 +15,6 @@ def panels(width: int, count: int) -> list[slice]:
     """At most `count` runs of columns. All but the last are whole lanes wide."""
     parts = split(padded(width) // LANES, count) if width else []
     return [slice(LANES * part.start, min(LANES * part.stop, width)) for part in parts]
-
-
-def plain_rows(block: Any) -> NDArray[np.float64]:
-    """A block of a matrix with float64 rows that a kernel can read, copied only if need be."""
-    if is_sparse(block):
-        block = block.astype(np.float64, copy=False).toarray(order="C")
-    rows: NDArray[np.float64] = block if has_plain_rows(block) else block.astype(np.float64, "C")
-    return rows
 
 
 def sum_by_panels(
@@ -52,7 +42,7 @@ def sum_by_panels(
     # A thread's own sums must be cleared and added up, which has to be worth its while.
     ways = min(threads // max(1, len(columns)), cells // max(1, 2 * size * width))
     parts = split(pieces, ways)
-    product = np.empty(shape)
+    product = aligned_zeros(size, width)
 
     def add_part(task: tuple[slice, range]) -> NDArray[np.float64]:
         panel, share = task

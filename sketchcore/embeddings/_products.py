@@ -11,10 +11,11 @@ from sketchcore._compile import FloatsIn, IntegersIn, Matrix, MatrixIn, inline, 
 from sketchcore._errors import InputError
 from sketchcore._inputs.matrices import is_sparse
 from sketchcore._intrinsics import bits_of, float_of, prefetch
-from sketchcore._lanes import RowsIn, add_multiple, address_of, has_plain_rows
+from sketchcore._lanes import RowsIn, add_multiple, address_of, aligned_zeros, has_plain_rows
 from sketchcore._threads import run, shares
 from sketchcore.embeddings._blocks import CodesIn
-from sketchcore.embeddings._panels import plain_rows, sum_by_panels
+from sketchcore.embeddings._panels import sum_by_panels
+from sketchcore.embeddings._reading import RowReader
 
 if TYPE_CHECKING:
     from sketchcore.embeddings._streaming import StreamingEmbedding
@@ -25,6 +26,7 @@ Entries = tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]
 _CELLS_A_RUN = 1 << 18
 _ENTRIES_A_RUN = 1 << 16
 _WIDEST_PANEL = 128
+_BATCH = 512
 _AHEAD = 4
 
 
@@ -58,9 +60,10 @@ def add_rows(
 ) -> None:
     """Add a share of the rows of a dense matrix to sums that are padded to whole lanes."""
     copied = 0 if has_plain_rows(matrix) else matrix.shape[1]
+    read = RowReader()
     for part in _runs(share, _CELLS_A_RUN // (4 + embedding.sparsity + copied)):
         keys = np.arange(part.start, part.stop) if elements is None else elements[part]
-        _add_rows(_codes(embedding, keys), plain_rows(matrix[part]), sums)
+        _add_rows(_codes(embedding, keys), read(matrix[part]), sums)
 
 
 def multiply_transposed(
@@ -87,7 +90,7 @@ def _multiply_sparse(
     step = min(_ENTRIES_A_RUN, 4 * _CELLS_A_RUN // embedding.sparsity)
 
     def add_share(share: range) -> NDArray[np.float64]:
-        sums = np.zeros((embedding.size, width))
+        sums = aligned_zeros(embedding.size, width)
         for rows, owners, columns, values in _entries(matrix, share, step):
             # SciPy does not check the indices that a matrix is built from, and a kernel cannot.
             if min(rows.min(), columns.min()) < 0 or rows.max() >= n or columns.max() >= width:
@@ -160,19 +163,29 @@ def signed(code: Any, value: float) -> Any:
 @inline
 def prefetch_row(address: int, width: int) -> None:
     """Start fetching a row of `width` numbers."""
-    for offset in range(0, 8 * width, 64):
+    for offset in range(0, 8 * width + 56, 64):
         prefetch(uint64(address + offset))
 
 
 @kernel
 def _add_rows(codes: CodesIn, rows: RowsIn, sums: Matrix) -> None:
+    """A batch of rows stays in the second cache while it is added to each block in turn."""
     count, width = rows.shape
+    source, step = address_of(rows), rows.strides[0]
     base, gap = address_of(sums), sums.strides[0]
-    for i in range(count):
-        row = address_of(rows) + i * rows.strides[0]
+    for start in range(0, count, _BATCH):
         for block in range(len(codes)):
-            code = codes[block, i]
-            add_multiple(base + int64(code >> 1) * gap, row, signed(code, 1.0), width)
+            own = codes[block]
+            for i in range(start, min(start + _BATCH, count)):
+                prefetch_row(
+                    base + int64(own[uint64(min(i + _AHEAD, count - 1))] >> 1) * gap, width
+                )
+                if block == 0:
+                    prefetch_row(source + (i + 2 * _AHEAD) * step, width)
+                code = own[uint64(i)]
+                add_multiple(
+                    base + int64(code >> 1) * gap, source + i * step, signed(code, 1.0), width
+                )
 
 
 @kernel

@@ -19,9 +19,9 @@ from sketchcore.embeddings._draws import sample, sign_at, stream
 from sketchcore.embeddings._panels import (
     LEAST_THREADED_CELLS,
     panels,
-    plain_rows,
     sum_by_panels,
 )
+from sketchcore.embeddings._reading import RowReader
 
 _LEAST_BLOCK = 1024
 _WIDEST_PANEL = 64
@@ -34,9 +34,9 @@ def multiply(matrix: Any, size: int, seed: int) -> NDArray[np.float64]:
     height, chosen, signs = _plan(n, size, seed)
 
     def add(share: range, panel: slice, sums: NDArray[np.float64]) -> None:
-        block = aligned_zeros(height, 1 if width == 1 else sums.shape[1])
+        read, block = RowReader(), aligned_zeros(height, 1 if width == 1 else sums.shape[1])
         for start in range(share.start * height, share.stop * height, height):
-            _sign_rows(signs, start, plain_rows(matrix[start : start + height, panel]), block)
+            _sign_rows(signs, start, read(matrix[start : start + height, panel]), block)
             transform(block)
             _add_sampled(chosen, start, block, sums)
 
