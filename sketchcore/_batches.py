@@ -114,8 +114,8 @@ def row_batch(
     else:
         stored = cells.indptr[-1]
         elements = np.repeat(events, np.diff(cells.indptr))
-        codes = np.require(cells.indices[:stored], np.int64, "CA")
-        numbers = np.require(cells.data[:stored], np.float64, "CA")
+        codes = np.require(cells.indices[:stored], np.int64, ["C", "A"])
+        numbers = np.require(cells.data[:stored], np.float64, ["C", "A"])
         if (surveyed := survey_entries(codes, numbers, len(names))) is None:
             raise InputError("the sparse matrix changed while it was being read")
         masks = surveyed

@@ -126,8 +126,8 @@ class Envelope:
             state.census.ones.restore(0, {0: ones.astype(np.float64)})
             state.census.declared = header.declared_rows
         elif header.tracked_keys:
-            elements = np.require(take("<u8", header.tracked_keys), np.uint64, "CA")
-            counts = np.require(_bounded(take("<i8", header.tracked_keys)), np.int64, "CA")
+            elements = np.require(take("<u8", header.tracked_keys), np.uint64, ["C", "A"])
+            counts = np.require(_bounded(take("<i8", header.tracked_keys)), np.int64, ["C", "A"])
             if elements[-1] >= PRIME or (elements[1:] <= elements[:-1]).any() or not counts.all():
                 raise ValueError("the tracked keys are out of order or range, or have no count")
             state.census.count(elements, counts)

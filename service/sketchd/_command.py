@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from pydantic import ByteSize, ValidationError
 
 from sketchcore import SketchError
+from sketchd._process import tune_process
 from sketchd._settings import Settings
 
 
@@ -57,6 +58,13 @@ def _back_up(settings: Settings, folder: Path) -> None:
         _fail(f"some are damaged, in the data folder and in the copy: {'; '.join(damaged)}")
 
 
+def _serve(settings: Settings) -> None:
+    tune_process()
+    from sketchd._server import serve
+
+    serve(settings)
+
+
 def main() -> None:
     """Serve, or take a backup."""
     arguments = vars(_parser().parse_args())
@@ -72,9 +80,7 @@ def main() -> None:
         if command == "backup":
             _back_up(settings, folder)
         else:
-            from sketchd._server import serve
-
-            serve(settings)
+            _serve(settings)
     except SketchError as error:
         _fail(str(error))
     except KeyboardInterrupt:

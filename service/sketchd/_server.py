@@ -1,11 +1,9 @@
 """Running the service: listening, becoming ready, and draining on a signal."""
 
 import contextlib
-import gc
 import logging
 import signal
 import socket
-import sys
 import threading
 
 import uvicorn
@@ -13,6 +11,7 @@ import uvicorn
 from sketchcore import ServiceError
 from sketchcore._threads import thread_count
 from sketchd._logs import json_logs, log
+from sketchd._process import end_loading
 from sketchd._service import Service
 from sketchd._settings import Settings
 from sketchd._warm_up import warm_up
@@ -20,8 +19,6 @@ from sketchd.api._app import create_app
 
 _DRAIN_SECONDS = 20
 _IDLE_SECONDS = 75
-# The writer takes the GIL back after every statement and kernel, and must not wait 5 ms each time.
-_SWITCH_SECONDS = 0.0005
 
 
 def _listen(settings: Settings) -> socket.socket:
@@ -62,7 +59,6 @@ def _configure(service: Service) -> uvicorn.Config:
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Health checks are answered while the sketches load."""
     thread_count()  # A bad SKETCHD_THREADS must stop the start, and not a logged batch.
-    sys.setswitchinterval(_SWITCH_SECONDS)
     failures: list[Exception] = []
     with (
         json_logs(settings.log_level),
@@ -77,7 +73,7 @@ def serve(settings: Settings) -> None:
         def prepare() -> None:
             try:
                 warm_up()
-                gc.freeze()  # Or every full collection would walk all of numba.
+                end_loading()
                 service.recover()
             except Exception as error:
                 if not server.should_exit:

@@ -3,7 +3,6 @@
 import importlib
 
 import numpy as np
-import threadpoolctl
 
 from sketchcore import Sketch
 from sketchcore._compile import compile_imported
@@ -20,5 +19,3 @@ def warm_up() -> None:
     sketch.update(*parse_events(b'{"i": 1, "j": "x", "v": 3}\n', "jsonl"))
     sketch.add_rows(["cy", "di"], np.eye(2), ["x", "y"])
     sketch.regress("y")
-    # Idle OpenBLAS threads spin, and would take cores from the kernels after every query.
-    threadpoolctl.threadpool_limits(1, user_api="blas")

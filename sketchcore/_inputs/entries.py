@@ -72,7 +72,7 @@ def _as_codes(given: Any) -> tuple[NDArray[np.int64], list[int | str] | None]:
         raise not_whole(vector[0], _NOUN, _PLACE, 0)
     if vector.dtype.kind == "u" and vector.itemsize == 8 and vector.max(initial=0) >= 2**63:
         return _from_list(vector.tolist())
-    return np.require(vector, np.int64, "CA"), None
+    return np.require(vector, np.int64, ["C", "A"]), None
 
 
 def _from_text(array: Any) -> tuple[NDArray[np.int64], list[int | str]]:

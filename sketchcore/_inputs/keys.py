@@ -29,7 +29,9 @@ def as_keys(given: Any, place: str) -> Keys:
         return whole_floats(vector, _NOUN, place)
     if vector.dtype.kind == "b" and len(vector):
         raise not_whole(vector[0], _NOUN, place, 0)
-    return np.require(vector.view(np.int64) if vector.dtype == np.uint64 else vector, "i8", "CA")
+    return np.require(
+        vector.view(np.int64) if vector.dtype == np.uint64 else vector, "i8", ["C", "A"]
+    )
 
 
 def _from_list(items: list[Any], place: str) -> Keys:

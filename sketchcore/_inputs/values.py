@@ -22,7 +22,7 @@ def as_values(given: Any, place: str) -> NDArray[np.float64]:
     if isinstance(vector, np.ndarray):
         if vector.dtype.itemsize > 8:
             vector = np.clip(vector, -np.finfo(np.float64).max, np.finfo(np.float64).max)
-        return np.require(vector, np.float64, "CA")
+        return np.require(vector, np.float64, ["C", "A"])
     items = vector if isinstance(vector, list) else vector.to_pylist()
     if set(map(type, items)) <= {float, int}:
         try:

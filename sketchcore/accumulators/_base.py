@@ -22,8 +22,10 @@ Planes: TypeAlias = dict[int, NDArray[Any]]
 
 _CODES_A_RUN = 1 << 17
 _LEAST_SHARE = 1 << 16
-# Sums larger than this do not stay in the last cache, and then it pays to group updates by column.
-_CACHE_BYTES = 12 << 20
+# Grouping updates by column costs about one addition each. With several additions an update, it
+# pays once the sums outgrow a core's own cache. With one, they must outgrow the shared cache.
+_OWN_CACHE_BYTES = 2 << 20
+_SHARED_CACHE_BYTES = 12 << 20
 _LINE_BYTES = 64
 
 
@@ -117,13 +119,15 @@ class Accumulator(abc.ABC):
         tables = [target._open(routes) for target in targets]
 
         footprint = self.plane_bytes * len(routes)
-        regroup = footprint > _CACHE_BYTES and len(routes) > 1 and work * _LINE_BYTES > footprint
+        cache = _SHARED_CACHE_BYTES if len(blocks[0]) == 1 else _OWN_CACHE_BYTES
+        lines = footprint // sparsity // _LINE_BYTES
+        regroup = footprint > cache and len(routes) > 1 and len(elements) > 2 * lines
 
         def add(job: tuple[range, range, NDArray[np.uint64]]) -> None:
             owned, share, table = job
             mine = slice(share.start, share.stop)
             given = elements[mine], codes[mine], values[mine]
-            for run_of_updates in by_column(*given, len(table)) if regroup else [given]:
+            for run_of_updates in by_column(*given, len(table), lines) if regroup else [given]:
                 self._add_run(*run_of_updates, owned, table, negate)
 
         pairs = zip(parts, tables, strict=True)

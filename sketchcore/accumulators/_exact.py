@@ -96,7 +96,7 @@ class ExactAccumulator(Accumulator):
                 if WIDTH * (band - home) + bits >= _CARRY_BITS:
                     home = band - 1
             plane = self._plane(column, home)
-            add_digits(plane, np.require(digits, np.int64, "CA"), WIDTH * (band - home))
+            add_digits(plane, np.require(digits, np.int64, ["C", "A"]), WIDTH * (band - home))
         self._load = 1 << (_CARRY_BITS - _VALUE_BITS)
 
     def _span(self, column: int) -> tuple[NDArray[np.uint64], int]:

@@ -17,12 +17,13 @@ from sketchcore._compile import (
     Integers,
     IntegersIn,
     Word,
+    Words,
     WordsIn,
     array,
     inline,
     kernel,
 )
-from sketchcore._intrinsics import add_wide, add_wide_at, float_of, leading_zeros, load_64
+from sketchcore._intrinsics import add_wide, add_wide_at, float_of, leading_zeros, load_64, prefetch
 from sketchcore.accumulators._bands import LOWEST_EXPONENT, WIDTH, Cells, decompose
 from sketchcore.accumulators._base import Addresses
 from sketchcore.embeddings._blocks import CodesIn
@@ -34,6 +35,7 @@ DIGITS_A_CELL = 4
 """How many bands a 128-bit cell can reach, its own and a last carry included."""
 
 _RUN = 512
+_AHEAD = 48
 _ZERO, _ONE = uint64(0), uint64(1)
 
 
@@ -55,15 +57,22 @@ def _stage(value: float, negate: bool, addends: Plane, i: int) -> Word:
 
 
 @inline
-def _add_staged(places: CodesIn, start: int, planes: WordsIn, addends: Plane) -> None:
+def _add_staged(
+    places: CodesIn, start: int, planes: WordsIn, addends: Plane, cells: Words, ahead: int
+) -> None:
+    """Add a run in each block, fetching cells `ahead` additions early. `cells` is scratch space."""
+    count, addend, coming = len(planes), uint64(addends.ctypes.data), cells[ahead:]
     for block in range(len(places)):
-        codes = places[block, start : start + len(planes)]
-        addend = uint64(addends.ctypes.data)
-        for i in range(len(planes)):
-            code = uint64(codes[i])
-            source = addend + uint64(32 * i) + ((code & _ONE) << uint64(4))
-            cell = planes[i] + ((code >> _ONE) << uint64(4))
-            add_wide_at(cell, load_64(source), load_64(source + uint64(8)))
+        codes = places[block, start : start + count]
+        for i in range(count):
+            cells[i] = planes[i] + ((uint64(codes[i]) >> _ONE) << uint64(4))
+        for i in range(min(ahead, count)):
+            prefetch(cells[i])
+        for i in range(count):
+            if ahead:
+                prefetch(coming[i])
+            source = addend + uint64(32 * i) + ((uint64(codes[i]) & _ONE) << uint64(4))
+            add_wide_at(cells[i], load_64(source), load_64(source + uint64(8)))
 
 
 @kernel
@@ -72,7 +81,7 @@ def scatter_entries(
 ) -> None:
     """Add each value, with its signs, at its places in the plane of its column and band."""
     planes, addends = np.empty(_RUN, np.uint64), np.empty((_RUN, 4), np.uint64)
-    last = uint64(len(table) - 1)
+    addresses, last = np.zeros(_RUN + _AHEAD, np.uint64), uint64(len(table) - 1)
     for start in range(0, len(all_values), _RUN):
         columns, values = all_columns[start : start + _RUN], all_values[start : start + _RUN]
         for i in range(len(values)):
@@ -80,14 +89,14 @@ def scatter_entries(
         for i in range(len(values)):
             # The bound holds even if the caller changes its array while we work.
             planes[i] = table[min(uint64(columns[i]), last), planes[i]]
-        _add_staged(places, start, planes[: len(values)], addends)
+        _add_staged(places, start, planes[: len(values)], addends, addresses, _AHEAD)
 
 
 @kernel
 def scatter_rows(places: CodesIn, cells: Cells, table: Addresses, negate: bool) -> None:
     """Add a table a column at a time, so that the planes in use stay in the cache."""
     planes, addends = np.empty(_RUN, np.uint64), np.empty((_RUN, 4), np.uint64)
-    values = np.empty(_RUN)
+    values, addresses = np.empty(_RUN), np.empty(_RUN, np.uint64)
     for column in range(cells.shape[1]):
         for start in range(0, len(cells), _RUN):
             strided = cells[start : start + _RUN, column]
@@ -98,7 +107,7 @@ def scatter_rows(places: CodesIn, cells: Cells, table: Addresses, negate: bool) 
                 planes[i] = _stage(values[i], negate, addends, i)
             for i in range(count):
                 planes[i] = table[column, planes[i]]
-            _add_staged(places, start, planes[:count], addends)
+            _add_staged(places, start, planes[:count], addends, addresses, 0)
 
 
 @kernel
@@ -176,7 +185,7 @@ def _rounded(low: Word, high: Word, exponent: int) -> float:
     negative = high >> uint64(63)
     low, high = _negated(low, high, negative)
     # Keep the top 63 bits, and note in the last of them whether any were lost.
-    excess = 65 - int64(leading_zeros(high)) if high else int64(low >> uint64(63))
+    excess: Word = 65 - int64(leading_zeros(high)) if high else int64(low >> uint64(63))
     if excess >= 64:
         top, lost = high >> uint64(excess - 64), low | (high << _ONE << uint64(127 - excess))
     else:

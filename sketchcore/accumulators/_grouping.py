@@ -8,16 +8,25 @@ from numpy.typing import NDArray
 
 from sketchcore._compile import Floats, FloatsIn, Integers, IntegersIn, Words, WordsIn, kernel
 
-_RUN = 1 << 19
+_SHORTEST_RUN, _LONGEST_RUN = 1 << 15, 1 << 19
 
 
 def by_column(
-    elements: NDArray[np.uint64], codes: NDArray[np.int64], values: NDArray[np.float64], width: int
+    elements: NDArray[np.uint64],
+    codes: NDArray[np.int64],
+    values: NDArray[np.float64],
+    width: int,
+    lines: int,
 ) -> Iterator[tuple[NDArray[np.uint64], NDArray[np.int64], NDArray[np.float64]]]:
-    """Runs of the updates, each in stable order of its codes. A run overwrites the one before."""
-    spare = [np.empty(min(_RUN, len(codes)), array.dtype) for array in (elements, codes, values)]
-    for start in range(0, len(codes), _RUN):
-        part, count = slice(start, start + _RUN), min(_RUN, len(codes) - start)
+    """Runs of the updates, each in stable order of its codes. A run overwrites the one before.
+
+    A run is long enough to meet each of a block's cache `lines` a few times, and no longer, since
+    a longer one costs more to sort.
+    """
+    run = min(max(3 * lines, _SHORTEST_RUN), _LONGEST_RUN)
+    spare = np.empty_like(elements[:run]), np.empty_like(codes[:run]), np.empty_like(values[:run])
+    for start in range(0, len(codes), run):
+        part, count = slice(start, start + run), min(run, len(codes) - start)
         grouped = spare[0][:count], spare[1][:count], spare[2][:count]
         _counting_sort(elements[part], codes[part], values[part], width, *grouped)
         yield grouped

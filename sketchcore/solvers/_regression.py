@@ -116,7 +116,7 @@ def _rescale(values: Array, numerator: float, denominators: Array) -> Array:
     """values * numerator / denominators, which overflows only if the result does."""
     top, top_exponent = math.frexp(numerator)
     bottoms, exponents = np.frexp(denominators)
-    return np.asarray(np.ldexp(values * top / bottoms, top_exponent - exponents)) + 0.0
+    return np.asarray(np.ldexp(values * top / bottoms, top_exponent - exponents) + 0.0)
 
 
 def _spreads(outputs: Array, parts: Spectrum, ones_length: float | None) -> Array:

@@ -14,6 +14,7 @@ from sketchcore._compile import BytesIn, kernel
 from sketchcore._inputs.arguments import show
 from sketchd._refusals import over_limit
 from sketchd._settings import Settings
+from sketchd.api._columnar import read_columnar
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _Struct = TypeVar("_Struct")
@@ -52,18 +53,18 @@ class Leverage(msgspec.Struct, forbid_unknown_fields=True):
 
 def read_updates(data: bytes, settings: Settings) -> tuple[Any, Any, Any]:
     """The keys, columns and values of either JSON form of updates."""
+    _check_values(data, settings)
+    if plain := read_columnar(data):
+        return plain
     body = read_struct(data, Updates, settings)
     given = [field is not UNSET for field in (body.i, body.j, body.v)]
     if body.updates is not UNSET and not any(given):
         cells = [cell for cell, _ in body.updates]
-        return [i for i, _ in cells], [j for _, j in cells], _floats([v for _, v in body.updates])
+        keys, columns = [i for i, _ in cells], [j for _, j in cells]
+        return keys, columns, [v for _, v in body.updates]
     if body.updates is UNSET and all(given):
-        return body.i, body.j, _floats(body.v) if isinstance(body.v, list) else body.v
+        return body.i, body.j, body.v
     raise InputError('the body must have either "updates", or all of "i", "j" and "v"')
-
-
-def _floats(values: list[float]) -> Any:
-    return np.fromiter(values, np.float64, len(values))
 
 
 def read_struct(data: bytes, kind: type[_Struct], settings: Settings) -> _Struct:

@@ -1,7 +1,7 @@
 """The routes under /v1/sketches. Each decodes, calls one method, and encodes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -14,12 +14,13 @@ from sketchd.api._intake import Body, Intake, parameters, switch
 from sketchd.api._json import read_model
 from sketchd.api._problems import answer
 
+_Handler = Callable[[Request], Awaitable[Response]]
 router = APIRouter(prefix="/v1/sketches")
 
 
 def _route(
     method: str, path: str, described: dict[str, Any], model: Any = None, **more: Any
-) -> Any:
+) -> Callable[[_Handler], _Handler]:
     return router.api_route(
         path, methods=[method], openapi_extra=described, response_model=model, **more
     )
@@ -89,7 +90,7 @@ async def show_sketch(request: Request) -> Response:
 
 @_route("POST", "/{name}/updates", _openapi.UPDATES, _models.Applied)
 async def update(request: Request) -> Response:
-    """Add each value to its cell. The batch is applied whole or not at all, and 200 means on disk."""
+    """Add each value to its cell. A batch is applied whole or not at all; 200 means on disk."""
     intake, name, given = _context(request, "retract")
     retract = switch(given, "retract")
 
