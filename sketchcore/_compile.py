@@ -122,8 +122,8 @@ class _Kernel:
             numba.config.CACHE_DIR = str(folder / _fingerprint(self._function.__module__))
             try:
                 return numba.njit([signature], cache=True, **self._options)(self._function)
-            except (OSError, RuntimeError, EOFError):
-                pass  # A full disk or a damaged cache costs a compilation, and no more.
+            except Exception:
+                pass  # A full disk or a damaged cache costs a compilation. Other errors recur below.
             finally:
                 numba.config.CACHE_DIR = previous
         return numba.njit([signature], **self._options)(self._function)

@@ -14,7 +14,7 @@ from sketchcore._errors import LimitError
 from sketchcore._inputs.arguments import show
 from sketchcore._key_counts import BYTES_A_KEY
 from sketchcore._schema import MAX_COLUMNS, Schema
-from sketchcore._threads import run, shares
+from sketchcore._threads import run, shares, thread_count
 from sketchcore.accumulators._base import Accumulator, Route
 from sketchcore.accumulators._exact import HEADROOM, ExactAccumulator
 from sketchcore.accumulators._float64 import Float64Accumulator
@@ -41,6 +41,8 @@ class State:
 
     def apply(self, batch: Batch) -> None:
         """Add a batch."""
+        if len(batch.events) > 1 or batch.codes is None:
+            thread_count()  # A bad setting must raise now, and not half-way.
         self._extend([name for _, name, _ in batch.columns])
         positions = self.schema.positions
         routes = [Route(code, positions[name], bands) for code, name, bands in batch.columns]

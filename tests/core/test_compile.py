@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from sketchcore import InputError, Sketch, _compile
+
+PROGRAM = """if True:
+    from sketchcore._hashing.keys import _all_in_field
+    import numpy
+    print(_all_in_field(numpy.arange(3, dtype="u8")))
+"""
+
+
+def test_kernels_run_where_no_cache_folder_can_be_made(tmp_path):
+    (tmp_path / "file").touch()
+    blocked = dict.fromkeys(["SKETCHD_CACHE_DIR", "XDG_CACHE_HOME"], str(tmp_path / "file" / "x"))
+    output = subprocess.check_output([sys.executable, "-c", PROGRAM], env={**os.environ, **blocked})
+    assert output.strip() == b"True"
+
+
+def test_a_damaged_cache_costs_only_a_compilation(tmp_path):
+    environment = {**os.environ, "SKETCHD_CACHE_DIR": str(tmp_path)}
+    subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment)
+    (cached,) = tmp_path.rglob("*.nbc")
+    cached.write_bytes(cached.read_bytes()[:100])
+    assert (
+        subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment).strip() == b"True"
+    )
+
+
+def test_the_cache_notices_an_edit_to_an_imported_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(_compile, "_ROOT", tmp_path)
+    (tmp_path / "sketchcore").mkdir()
+    (tmp_path / "sketchcore" / "outer.py").write_text("from sketchcore.inner import step\n")
+    fingerprints = set()
+    for source in ("step = 1", "step = 2"):
+        (tmp_path / "sketchcore" / "inner.py").write_text(source)
+        fingerprints.add(_compile._fingerprint.__wrapped__("sketchcore.outer"))
+    assert len(fingerprints) == 2
+
+
+def test_a_bad_thread_count_is_named_before_anything_changes(monkeypatch):
+    sketch = Sketch(intercept="tracked")
+    monkeypatch.setenv("SKETCHD_THREADS", "many")
+    with pytest.raises(InputError, match="SKETCHD_THREADS"):
+        sketch.update(range(20_000), "new", 1.0)
+    assert (sketch.columns, sketch.n_rows) == ([], 0)
