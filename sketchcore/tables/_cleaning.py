@@ -12,7 +12,7 @@ import polars as pl
 from sketchcore._errors import InputError
 from sketchcore._inputs.arguments import show
 from sketchcore.tables._grid import Cells, Grid
-from sketchcore.tables._labels import as_text, read_labels
+from sketchcore.tables._labels import as_text, read_labels, rounded_keys
 from sketchcore.tables._numbers import LARGEST
 from sketchcore.tables._report import SKIP_REMEDY, counted, flag_with
 from sketchcore.tables._selection import Plan
@@ -95,6 +95,9 @@ class Cleaner:
         for place, read in zip(roles.labels, labels, strict=True):
             if read.has_nulls():
                 gaps[place] = read.is_null().to_numpy()
+        if roles.key is not None and (rounded := rounded_keys(labels[0])) is not None:
+            faults = rounded if cells.faults is None else cells.faults.fill_null(rounded)
+            cells = dataclasses.replace(cells, faults=faults)
         totals = self._find_totals(cells, values, is_sound=not bad)
         if not (bad or gaps or totals or cells.faults is not None):
             return Clean(values, labels)

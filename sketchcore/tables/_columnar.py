@@ -97,6 +97,9 @@ def _series(array: Any) -> pl.Series:
     import pyarrow as pa
 
     if isinstance(array, pa.ExtensionArray):
+        # A pandas period is a date, although it is stored as an integer.
+        if array.type.extension_name == "pandas.period":
+            return "period " + pl.Series(array.storage).cast(pl.String)
         array = array.storage
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()

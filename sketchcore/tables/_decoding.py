@@ -76,6 +76,18 @@ def read_blocks(
         yield _block(rest if rest.endswith(b"\n") else rest + b"\n", line, reporter)
 
 
+def small_blocks(blocks: Iterator[Block], skipped_lines: int | None) -> Iterator[Block]:
+    """The lines after those skipped, in blocks small enough to turn into an object a value."""
+    for block in blocks:
+        data, line, _ = block.after(max(0, (skipped_lines or 0) + 1 - block.first_line))
+        start = 0
+        while start < len(data):
+            end = data.find(b"\n", min(start + SAMPLE_BYTES, len(data) - 1)) + 1
+            count = data.count(b"\n", start, end)
+            yield Block(data[start:end], line, count)
+            start, line = end, line + count
+
+
 def _is_short(data: bytes) -> bool:
     return max(data.count(b"\n"), data.count(b"\r")) < _SAMPLE_LINES
 
@@ -102,6 +114,8 @@ def _encoding(head: bytes, given: str | None) -> str | None:
 
 def _chunks(read: Callable[[int], bytes], given: str | None, reporter: Reporter) -> Iterator[bytes]:
     chunk = read(SAMPLE_BYTES)
+    if chunk.startswith(b"\x28\xb5\x2f\xfd"):
+        raise reporter.error("this is compressed with zstd; unpack it first")
     start = preview(chunk[:4096], given)
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 4 + len(start) / 16:
         raise reporter.error("this is binary data, not text in a format that can be read")

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 
 from sketchcore.tables._decoding import Block, count_byte
-from sketchcore.tables._furniture import Furniture, units_row
+from sketchcore.tables._furniture import Furniture, skip_units
 from sketchcore.tables._grid import (
     FRAME_CELLS,
     SAMPLE_ROWS,
@@ -36,6 +36,7 @@ from sketchcore.tables._records import (
     with_tabs,
 )
 from sketchcore.tables._report import counted
+from sketchcore.tables._text_header import realigned, refuse_lone_column
 
 _EXCEL_DELIMITER = re.compile(rb'"?sep=([ -~\t])"?[^\w\n]*\n')
 _BLOCKS_BEFORE_RETRY = 4
@@ -49,7 +50,8 @@ class DelimitedGrid(Grid):
         if declared := _EXCEL_DELIMITER.match(first.data):
             delimiter, first = delimiter or declared[1].decode(), first.after(1)
         delimiter = delimiter or sniff_delimiter(first)
-        if delimiter == SPACES:
+        aligned = first if delimiter == SPACES else None
+        if aligned:
             delimiter, first, blocks = "\t", with_tabs(first), map(with_tabs, blocks)
         self._delimiter, self._blocks = delimiter, blocks
         context.numbers.point_is_usual = delimiter != ";"
@@ -61,6 +63,10 @@ class DelimitedGrid(Grid):
         for record in top:
             if record.fault and record.line < header.data_line:
                 raise context.reporter.error(record.fault, record.line)
+        if aligned and header.is_written:
+            header = realigned(header, aligned, top)
+        if delimiter == "," and not header.is_written:
+            refuse_lone_column(top, context)
         self.names, self.has_header = header.names, header.is_written
         counts = collections.Counter(len(record.fields) for record in top)
         self._fields = max(len(self.names), counts.most_common(1)[0][0])
@@ -71,8 +77,7 @@ class DelimitedGrid(Grid):
         data = first.after(header.data_line - first.first_line)
         self._pieces = self._split(data, None)
         self._head = list(itertools.islice(self._pieces, 1))
-        if self._head and header.is_written and units_row(self._head[0], context):
-            context.reporter.notice("skipped a row of units", self._head[0].lines[0])
+        if self._head and header.is_written and skip_units(self._head[0], context):
             self._head[0] = self._head[0][1:]
         kept = Furniture(header, context).remove(piece[:SAMPLE_ROWS] for piece in self._head)
         self.sample = Cells.joined(list(kept), len(self.names))
@@ -163,12 +168,10 @@ class DelimitedGrid(Grid):
         for line, _, fields, fault in records:
             is_last = fault is not None and not self.context.options.skip_bad_rows
             if len(fields) != width and not fault:
-                filled = _row(Record(line, line, fields)).width if fields else 0
-                if not filled or self._is_comment(fields):
+                if not "".join(fields).strip(PADDING) or self._is_comment(fields):
                     continue
-                if filled > width or len(fields) < width:
-                    found = counted(max(filled, min(len(fields), width)), "field")
-                    fault = f"{found} where the table has {width}"
+                if len(fields) < width or "".join(fields[width:]).strip(PADDING):
+                    fault = f"{counted(len(fields), 'field')} where the table has {width}"
             elif not fault and fields[0].startswith("# ") and self._is_remark(fields):
                 continue
             if fault:
@@ -184,11 +187,11 @@ class DelimitedGrid(Grid):
     def _is_comment(self, fields: list[str]) -> bool:
         """Whether a line with the wrong number of fields is a comment. "#12,5" is a broken row."""
         if fields[0].startswith(("# ", "##", "```")):
-            return self.context.reporter.has_flags
+            return self.context.reporter.is_file
         return fields[0].startswith("#") and self._is_remark(fields)
 
     def _is_remark(self, fields: list[str]) -> bool:
-        return self.context.reporter.has_flags and not any(map(looks_numeric, fields[1:]))
+        return self.context.reporter.is_file and not any(map(looks_numeric, fields[1:]))
 
 
 def _first_block(blocks: Iterator[Block], skipped_lines: int) -> Block:

@@ -9,7 +9,7 @@ import polars as pl
 
 from sketchcore._errors import UnderdeterminedError
 from sketchcore.tables._cleaning import Clean, Cleaner
-from sketchcore.tables._decoding import read_blocks
+from sketchcore.tables._decoding import read_blocks, small_blocks
 from sketchcore.tables._delimited import DelimitedGrid
 from sketchcore.tables._grid import Cells, Context, Grid, Roles, plain_text
 from sketchcore.tables._json_lines import JsonLinesGrid, Objects
@@ -60,9 +60,9 @@ def parse_events(
     """
     # JSON has null for a gap, so there "NA" is a name like any other.
     options = ReadOptions(missing="error", default_na=format == "csv")
-    reporter = Reporter("", has_flags=False, most_columns=_MOST_FIELDS)
+    reporter = Reporter("", is_file=False, most_columns=_MOST_FIELDS)
     context = Context(options, reporter, NumberReader(options), _FIELDS)
-    blocks = read_blocks(io.BytesIO(data).read, None, reporter)
+    blocks = small_blocks(read_blocks(io.BytesIO(data).read, None, reporter), None)
     positions: list[npt.NDArray[np.bool_]] = []
     grid: Grid
     try:

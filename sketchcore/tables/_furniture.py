@@ -9,9 +9,12 @@ from sketchcore.tables._grid import Cells, Context
 from sketchcore.tables._header import Header
 from sketchcore.tables._names import PADDING, fold
 from sketchcore.tables._numbers import looks_numeric
+from sketchcore.tables._report import listed
 
 _LONGEST_TITLE = 20
 _MOST_NOTICES = 3
+_MOST_REPEATS_IN_A_BODY = 1000
+"""Each takes a server some time. Those beyond it are refused like any other row of words."""
 
 
 class Furniture:
@@ -58,13 +61,20 @@ class Furniture:
             return []
         if any(piece.columns[place].dtype != pl.String for place in self._worded):
             return []
-        place = self._worded[-1]
-        column, name = piece.columns[place], self._folded[place]
-        if name.isascii():
-            alike = column.str.to_lowercase().str.contains(name.split()[-1], literal=True)
-        else:
-            alike = column.is_in([cell for cell in column.unique() if name in fold(cell or "")])
-        return [row for row in alike.arg_true() if self._is_repeat(piece, row)]
+        rows = pl.int_range(len(piece), eager=True)
+        for place in self._worded[-3:]:
+            column, name = piece.columns[place].gather(rows), self._folded[place]
+            if name.isascii():
+                alike = column.str.to_lowercase().str.contains(name.split()[-1], literal=True)
+            else:
+                alike = column.is_in([cell for cell in column.unique() if name in fold(cell or "")])
+            rows = rows.filter(alike)
+        if (
+            self._repeats + len(rows) > _MOST_REPEATS_IN_A_BODY
+            and not self._context.reporter.is_file
+        ):
+            return []
+        return [row for row in rows if self._is_repeat(piece, row)]
 
     def _is_repeat(self, piece: Cells, row: int) -> bool:
         for place, name in enumerate(self._folded):
@@ -80,6 +90,8 @@ class Furniture:
     def _data_length(self, piece: Cells) -> int:
         """How many rows are left without those at the end that could be a title."""
         length = len(piece)
+        if not self._context.reporter.is_file:
+            return length
         while length and len(piece) - length < _LONGEST_TITLE and self._is_title(piece, length - 1):
             length -= 1
         return length
@@ -127,9 +139,9 @@ def _without_blanks(piece: Cells) -> Cells:
     return piece[np.flatnonzero(~blank)]
 
 
-def units_row(cells: Cells, context: Context) -> bool:
+def skip_units(cells: Cells, context: Context) -> bool:
     """Whether the first row has words, and no number, over two or more columns of numbers."""
-    if len(cells) < 2 or not context.reporter.has_flags:
+    if len(cells) < 2 or not context.reporter.is_file:
         return False
     numbers, over_numbers = context.numbers, 0
     for column in cells.columns.values():
@@ -140,4 +152,7 @@ def units_row(cells: Cells, context: Context) -> bool:
             return False
         below = numbers.present(column[1:50])
         over_numbers += not below.is_empty() and bool(numbers.is_number(below).all())
+    if over_numbers >= 2:
+        units = [column[0] for column in cells.columns.values() if column[0]]
+        context.reporter.notice(f"skipped a row of units: {listed(units, 4)}", cells.lines[0])
     return over_numbers >= 2

@@ -53,7 +53,7 @@ def find_header(rows: Sequence[Row], context: Context) -> Header:
     rows = [row for row in rows if row.filled]
     if not rows:
         raise reporter.error("there is no data", kind=UnderdeterminedError)
-    is_fixed = options.skip_lines is not None or not reporter.has_flags
+    is_fixed = options.skip_lines is not None or not reporter.is_file
     place = 0 if is_fixed else _locate(rows, context)
     first, below = rows[place], rows[place + 1 :]
     is_written = options.header
@@ -108,8 +108,16 @@ def _locate(rows: Sequence[Row], context: Context) -> int:
     ]
     if not worded:
         return _header_over_gaps(top, data)
-    # Group names above the header and units below it both repeat themselves, or leave gaps.
-    return max(worded, key=lambda place: (len(set(top[place].filled)), not top[place].is_comment))
+    written = [place for place in worded if not top[place].is_comment]
+    if not written:
+        return worded[-1]
+
+    def rank(place: int) -> tuple[int, bool]:
+        # Group names above the header and units below it both repeat themselves, or leave gaps.
+        is_set_apart = top[place + 1].line > top[place].next_line
+        return len(set(top[place].filled)), not is_set_apart
+
+    return max(written, key=rank)
 
 
 def _header_over_gaps(top: Sequence[Row], data: int) -> int:
@@ -142,7 +150,7 @@ def _is_header(first: Row, below: Sequence[Row], context: Context) -> bool:
         if cell and not looks_numeric(cell) and not context.numbers.is_marker(cell)
     ]
     expected = {fold(name) for name in context.expected}
-    if any(fold(cell) in expected for _, cell in words) or not context.reporter.has_flags:
+    if any(fold(cell) in expected for _, cell in words) or not context.reporter.is_file:
         return True
     numbers = [cell for cell in first.filled if looks_numeric(cell)]
     counts_from_zero = len(numbers) > 1 and numbers == [str(n) for n in range(len(numbers))]

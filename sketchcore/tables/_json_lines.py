@@ -10,7 +10,7 @@ import polars as pl
 
 from sketchcore._errors import UnderdeterminedError
 from sketchcore._inputs.arguments import show
-from sketchcore.tables._decoding import Block
+from sketchcore.tables._decoding import Block, small_blocks
 from sketchcore.tables._grid import (
     FRAME_CELLS,
     SAMPLE_ROWS,
@@ -29,7 +29,6 @@ from sketchcore.tables._names import tidy
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 # Python writes NaN and Infinity bare, which is not JSON.
 _STRING_OR_BARE_WORD = re.compile(rb'"(?:[^"\\]|\\.)*+"?|(NaN|-?Infinity)')
-_PIECE_BYTES = 1 << 20
 
 
 class Objects(NamedTuple):
@@ -43,12 +42,8 @@ class Objects(NamedTuple):
 class JsonLinesGrid(Grid):
     def __init__(self, blocks: Iterator[Block], context: Context) -> None:
         super().__init__(context)
-        skipped = context.options.skip_lines or 0
-        pieces = (
-            piece
-            for block in blocks
-            for piece in self._decode(block.after(max(0, skipped + 1 - block.first_line)))
-        )
+        decoded = map(self._decode, small_blocks(blocks, context.options.skip_lines))
+        pieces = (piece for piece in decoded if piece.objects)
         first = next(pieces, None)
         if first is None:
             raise context.reporter.error("there is no data", kind=UnderdeterminedError)
@@ -95,19 +90,12 @@ class JsonLinesGrid(Grid):
                         remedy="leave it out with --exclude, or give it in the first line too",
                     )
 
-    def _decode(self, block: Block) -> Iterator[Objects]:
-        data, start, line = block.data, 0, block.first_line
-        while start < len(data):
-            # Splitting a stretch at a time bounds the objects that are alive at once.
-            end = data.find(b"\n", min(start + _PIECE_BYTES, len(data) - 1)) + 1
-            texts = data[start:end].split(b"\n")[:-1]
-            try:
-                piece = Objects(list(map(_decode, texts)), list(range(line, line + len(texts))), {})
-            except (ValueError, RecursionError):
-                piece = self._decode_singly(texts, line)
-            if piece.objects:
-                yield piece
-            start, line = end, line + len(texts)
+    def _decode(self, block: Block) -> Objects:
+        texts, line = block.lines(), block.first_line
+        try:
+            return Objects(list(map(_decode, texts)), list(range(line, line + len(texts))), {})
+        except (ValueError, RecursionError):
+            return self._decode_singly(texts, line)
 
     def _decode_singly(self, texts: list[bytes], first_line: int) -> Objects:
         piece = Objects([], [], {})

@@ -10,6 +10,8 @@ from sketchcore.tables._names import PADDING
 from sketchcore.tables._numbers import NumberReader
 
 LARGEST_EXACT_FLOAT = 2**53
+_PROBED_LABELS = 1024
+_WITH_EXPONENT = r"^-?[0-9][.,]([0-9]+)[eE]\+([0-9]{2})$"
 # By decimal mark. Exactly three zeros after any other mark may be thousands, and so they stay.
 _WHOLE_NUMBER = {
     ".": r"^(0|-?[1-9][0-9]*)(?:\.0+|,00?)$",
@@ -31,17 +33,53 @@ def read_labels(column: pl.Series, numbers: NumberReader) -> pl.Series:
     whole = _as_integers(text)
     if whole is not None and not markers:
         return whole
+    top = text.head(_PROBED_LABELS)
+    if 2 * top.n_unique() <= len(top):
+        # A few labels recur, as the columns of a log do, and usually they need no tidying.
+        distinct = text.unique()
+        if _tidied(distinct, numbers, bool(markers)).equals(distinct):
+            return text
+    text = _tidied(text, numbers, bool(markers))
+    whole = _as_integers(text)
+    return text if whole is None else whole
+
+
+def _tidied(text: pl.Series, numbers: NumberReader, has_numeric_markers: bool) -> pl.Series:
     text = text.str.strip_chars(PADDING)
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
         text = text.str.normalize("NFC")
     missing = numbers.is_missing(text)
     decimal = numbers.decimal or ("." if numbers.point_is_usual else None)
     text = text.str.replace(_WHOLE_NUMBER[decimal], "${1}")
-    if markers:
+    if _may_have_exponents(text):
+        text = _without_exponents(text)
+    if has_numeric_markers:
         missing |= numbers.is_missing(text)
-    text = text.set(missing, None)
-    whole = _as_integers(text)
-    return text if whole is None else whole
+    return text.set(missing, None)
+
+
+def _may_have_exponents(text: pl.Series) -> bool:
+    return bool(text.str.contains("+", literal=True).any())
+
+
+def _without_exponents(text: pl.Series) -> pl.Series:
+    """Whole numbers such as 1.785e+04 in plain digits, unless some of those have been lost."""
+    parts = text.str.extract_groups(_WITH_EXPONENT).struct
+    decimals, exponent = parts.field("1").str.len_bytes(), parts.field("2").cast(pl.Int64)
+    number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    # Spreadsheets keep all the digits of a number below 1e11, and round the rest when they save.
+    is_whole = (number == number.floor()) & (number.abs() < LARGEST_EXACT_FLOAT)
+    is_plain = (is_whole & ((exponent < 11) | (decimals >= exponent))).fill_null(False)
+    return number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(is_plain, text)
+
+
+def rounded_keys(labels: pl.Series) -> pl.Series | None:
+    """For each key, null or the complaint that it was saved as a rounded number."""
+    if labels.dtype != pl.String or not _may_have_exponents(labels):
+        return None
+    is_sound = ~labels.str.contains(_WITH_EXPONENT).fill_null(False)
+    faults = "the key " + labels + " was rounded when it was saved, and may stand for several"
+    return faults.set(is_sound, None)
 
 
 def as_text(column: pl.Series) -> pl.Series:

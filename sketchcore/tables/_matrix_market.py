@@ -9,7 +9,7 @@ import polars as pl
 
 from sketchcore._errors import LimitError
 from sketchcore._inputs.arguments import show
-from sketchcore.tables._decoding import Block
+from sketchcore.tables._decoding import Block, small_blocks
 from sketchcore.tables._grid import Context, check_width
 from sketchcore.tables._report import Reporter, counted
 from sketchcore.tables._sparse import (
@@ -43,7 +43,7 @@ def read_matrix_market(
 ) -> tuple[int, Iterator[SparseRows]]:
     """The matrix's width, and its rows with columns numbered from 1."""
     reporter, cleaner = context.reporter, SparseCleaner(context)
-    layout, pieces = _read_layout(blocks, reporter)
+    layout, pieces = _read_layout(small_blocks(blocks, context.options.skip_lines), reporter)
     empty = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
     parts, stored = [empty], 0
     faults: dict[int, str] = {}

@@ -63,6 +63,13 @@ class _Lines:
         self.taken.append(self._waiting.popleft() + "\n")
         return self.taken[-1]
 
+    def skip_empty(self) -> int:
+        """Pass over empty lines between records, and say how many there were."""
+        waiting, before = self._waiting, len(self._waiting)
+        while waiting and waiting[0] in ("", "\r"):
+            waiting.popleft()
+        return before - len(waiting)
+
     def finish(self, count: int) -> None:
         """End the record after `count` lines, and give back any that were taken beyond those."""
         if count < len(self.taken):
@@ -75,6 +82,7 @@ def read_records(block: Block, following: Iterator[Block], delimiter: str) -> It
     lines, line = _Lines(block, following), block.first_line
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     while True:
+        line += lines.skip_empty()
         fault = None
         try:
             if (fields := next(reader, None)) is None:

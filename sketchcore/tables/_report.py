@@ -33,8 +33,9 @@ class Reporter:
 
     name: str
     unit: str = "line"
-    has_flags: bool = True
-    """False for a request body, whose sender has no flags to give."""
+    is_file: bool = True
+    """False for a request body. Its sender sees no notices and has no flags, so it is read
+    strictly: no titles, units or comments are passed over."""
 
     most_columns: int = 20_000
     report: ReadReport = dataclasses.field(default_factory=ReadReport)
@@ -57,7 +58,7 @@ class Reporter:
         kind: type[InputError] = FormatError,
     ) -> InputError:
         """An error to raise. `remedy` is advice about flags."""
-        if remedy and self.has_flags:
+        if remedy and self.is_file:
             problem = f"{problem}; {remedy}"
         place = self.place(line, column)
         return kind(f"{place}: {problem}" if place else problem)

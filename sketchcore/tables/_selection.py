@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
 import polars as pl
 
 from sketchcore._errors import InputError, UnknownColumnError
@@ -75,7 +76,7 @@ def plan_entries(grid: Grid, key: str, column: str, value: str) -> Plan:
         Roles(places[2:], places[:2], places[0]),
         {place: grid.names[place] for place in places},
         frozenset(places[:2]),
-        truths if grid.context.reporter.has_flags else frozenset(),
+        truths if grid.context.reporter.is_file else frozenset(),
     )
 
 
@@ -139,13 +140,13 @@ def _position(grid: Grid, names: Names, name: str) -> int:
         remedy = None if grid.has_header else "if the first row is a header, give --header"
         if grid.has_header and len(grid.names) == 1:
             remedy = _LAYOUT_REMEDY
-        line = None if reporter.has_flags else 1
+        line = None if reporter.is_file else 1
         raise reporter.error(problem, line, remedy=remedy, kind=UnknownColumnError)
     if len(found) > 1:
         numbers = " and ".join(str(place + 1) for place in found[:5])
         raise reporter.error(
             f"columns {numbers} have the same name, {show(name)}",
-            None if reporter.has_flags else 1,
+            None if reporter.is_file else 1,
             remedy=f"rename one, or leave them out with {flag_with('--exclude', name)}",
         )
     return found[0]
@@ -164,6 +165,8 @@ def _kind(column: pl.Series, numbers: NumberReader) -> Kind:
         return "empty" if column.null_count() == len(column) else "number"
     if column.dtype != pl.String:
         return "empty" if column.null_count() == len(column) else "text"
+    if 2 * np.isfinite(column.cast(pl.Float64, strict=False).to_numpy()).sum() > len(column):
+        return "number"
     present = numbers.present(column)
     if present.is_empty():
         return "empty"

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from sketchcore._inputs.arguments import show
-from sketchcore.tables._decoding import Block
+from sketchcore.tables._decoding import Block, small_blocks
 from sketchcore.tables._grid import Context
 from sketchcore.tables._sparse import TARGET, ColumnFilter, SparseCleaner, SparseRows, words_of
 
@@ -16,9 +16,9 @@ LABEL = "label"
 def read_svmlight(
     blocks: Iterator[Block], context: Context, in_use: ColumnFilter
 ) -> Iterator[SparseRows]:
-    cleaner, skipped = SparseCleaner(context), context.options.skip_lines or 0
-    for block in blocks:
-        lines = words_of(block.after(max(0, skipped + 1 - block.first_line)), "#")
+    cleaner = SparseCleaner(context)
+    for block in small_blocks(blocks, context.options.skip_lines):
+        lines = words_of(block, "#")
         if lines.height:
             yield from _read_lines(lines, cleaner, in_use)
     cleaner.note_drops()

@@ -8,7 +8,7 @@ import python_calamine as calamine
 
 from sketchcore._errors import InputError
 from sketchcore._inputs.arguments import show
-from sketchcore.tables._furniture import Furniture, units_row
+from sketchcore.tables._furniture import Furniture, skip_units
 from sketchcore.tables._grid import (
     FRAME_CELLS,
     SAMPLE_ROWS,
@@ -49,9 +49,8 @@ class WorkbookGrid(Grid):
         self._furniture = Furniture(header, context)
         self._rows, self._start = rows, header.data_line - 1
         plain = Roles(numbers=())
-        if header.is_written and units_row(self._cells(self._start, 50, plain), context):
+        if header.is_written and skip_units(self._cells(self._start, 50, plain), context):
             self._start += 1
-            context.reporter.notice("skipped a row of units", self._start)
         top = self._cells(self._start, SAMPLE_ROWS, plain)
         self.sample = Cells.joined(list(Furniture(header, context).remove([top])), len(self.names))
 

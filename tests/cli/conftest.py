@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg  # noqa: F401  (Loads the second BLAS, so that it is limited too.)
+from threadpoolctl import threadpool_limits
 
 from sketchclient._cli import main
 
@@ -26,6 +28,13 @@ class Outcome(NamedTuple):
         fit = self.json
         first = {} if fit["intercept"] is None else {"(intercept)": fit["intercept"]}
         return pd.Series(first | fit["coefficients"])
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    """Where tests share the cores, BLAS threads that wait for each other take far longer."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
@@ -71,7 +80,9 @@ def least_squares():
         if intercept:
             design.insert(0, "(intercept)", 1.0)
         scales = np.linalg.norm(design, axis=0)
-        solution = np.linalg.lstsq(design / scales, frame[target].astype(float))[0]
+        scaled, wanted = design.to_numpy() / scales, frame[target].to_numpy(float)
+        solution = np.linalg.lstsq(scaled, wanted)[0]
+        solution += np.linalg.lstsq(scaled, wanted - scaled @ solution)[0]
         return pd.Series(solution / scales, design.columns)
 
     return solve

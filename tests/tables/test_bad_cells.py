@@ -117,6 +117,11 @@ def test_keys_keep_every_digit_and_lose_only_a_zero_fraction(read):
     assert read("id;x\n17.000;1\n17;1\n", key="id").frame.index.tolist() == ["17.000", "17"]
 
 
+def test_keys_that_a_spreadsheet_has_rounded_are_refused(read):
+    with pytest.raises(FormatError, match=r"line 3: the key 1\.23457E\+11 was rounded"):
+        read("id,x\na+b,1\n1.23457E+11,2\n", key="id")
+
+
 def test_names_match_in_any_case_unless_that_is_ambiguous(read):
     assert read("X,Price\n1,2\n", columns=["price"]).columns == {"price": [2]}
     assert read("x,X\n1,2\n", columns=["X"]).columns == {"X": [2]}

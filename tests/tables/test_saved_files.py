@@ -66,6 +66,14 @@ SAVED = {
     "bars": TABLE.to_csv(index=False, sep="|"),
     "aligned": TABLE.drop(columns="café").to_string(index=False),
     "aligned with quotes": TABLE.to_csv(index=False, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
+    "aligned with an index": TABLE.drop(columns="café").to_string(),
+    "aligned with a long name": TABLE.drop(columns="café")
+    .rename(columns={"day": "the day"})
+    .to_string(index=False, col_space=12),
+    "row names as in R": TABLE.rename(index=str).to_csv(
+        sep=" ", quoting=csv.QUOTE_NONNUMERIC, index_label=False
+    ),
+    "ids with exponents": TABLE.assign(id=TABLE["id"].map("{:.18e}".format)).to_csv(index=False),
     "sep line": "sep=;\n" + TABLE.to_csv(index=False, sep=";"),
     "decimal commas": TABLE.to_csv(index=False, sep=";", decimal=","),
     "decimal commas alone": TABLE[["id", *NUMBERS]].to_csv(index=False, sep=";", decimal=","),
@@ -140,6 +148,17 @@ def test_a_file_without_a_header_keeps_its_first_row(read):
     assert result.columns == {"0": [1.5, 3], "1": [2, 4]}
     assert "no header" in result.notices
     assert read("5.1,3,setosa\n4.9,2,setosa\n").columns == {"0": [5.1, 4.9], "1": [3, 2]}
+
+
+@pytest.mark.parametrize("top", ["# two words\n# x y\n", "Two words\n\nx y\n", "x y\ns kg\n"])
+def test_the_header_is_told_from_other_words_of_the_same_width(read, top):
+    assert read(top + "1 2\n3 4\n").columns == {"x": [1, 3], "y": [2, 4]}
+
+
+def test_one_column_with_decimal_commas_is_not_taken_for_two(read):
+    with pytest.raises(FormatError, match=r"line 2: .*decimal marks or delimiters.*--delimiter"):
+        read("x\n1,5\n2,5\n")
+    assert read("x\n1,5\n2,5\n", delimiter=";").columns == {"x": [1.5, 2.5]}
 
 
 def test_a_header_of_numbers_is_recognised_or_asked_about(read):

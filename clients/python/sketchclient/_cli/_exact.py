@@ -65,11 +65,16 @@ class ExactTable:
         # The solver wants more rows than terms. Rows of zeros change nothing else that is kept.
         padded = np.vstack([factor, np.zeros((2, len(places)))])
         fit = regress(padded, Question(target, features, intercept, **settings), rows, [])
-        solution = [*([fit.intercept] if intercept else []), *fit.coefficients.values(), -1]
-        residual = float(scipy.linalg.norm(factor @ np.array(solution)))
+        terms = [*([fit.intercept] if intercept else []), *fit.coefficients.values()]
+        if fit.rank == len(terms) and fit.excess is not None:
+            # With full rank and no penalty, substitution keeps more digits of small coefficients.
+            terms = (scipy.linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1]) + 0).tolist()
+        residual = float(scipy.linalg.norm(factor @ np.array([*terms, -1])))
         spread, length = (float(scipy.linalg.norm(factor[k:, -1])) for k in (intercept, 0))
         return dataclasses.replace(
             fit,
+            coefficients=dict(zip(features, terms[intercept:], strict=True)),
+            intercept=terms[0] if intercept else None,
             intervals=None,
             intercept_interval=None,
             residual_norm=residual,
