@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from sketchclient import RemoteSketch
-from sketchclient._cli import _fingerprint, _push
+from sketchclient._cli import _fingerprint, _push, _sending
 from sketchcore import Sketch, UnavailableError
 
 
 @pytest.fixture(autouse=True)
 def _files(sketchctl, table, monkeypatch):
     """Three files of the table, which go in batches of 20 rows."""
-    for module in (_fingerprint, _push):
+    for module in (_fingerprint, _sending):
         monkeypatch.setattr(module, "BATCH_ROWS", 20)
     table.to_csv("all.csv", index=False)
     table[:50].to_csv("1.csv", index=False)
@@ -98,6 +98,16 @@ def test_rows_of_different_files_and_copies_share_no_keys(push, client, name, ta
     # Rows that shared a key would be added before they are squared.
     np.testing.assert_allclose(sketch.product("y", "y").matrix, 2 * (table["y"] ** 2).sum(), 0.05)
     assert (sketch.n_rows, sketch.regress("y").warnings) == (200, [])
+
+
+def test_two_files_with_the_same_rows_are_retracted_one_by_one(push, state):
+    Path("twin.csv").write_bytes(Path("1.csv").read_bytes())
+    push("1.csv", "twin.csv")
+    push("1.csv", "--retract")
+    assert "already retracted" in push("1.csv", "--retract").out
+    assert state()[0] == 50
+    push("twin.csv", "--retract")
+    assert state() == EMPTY
 
 
 def test_a_complete_push_says_so_however_the_file_was_saved_since(push, state, table):

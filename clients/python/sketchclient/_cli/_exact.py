@@ -65,7 +65,7 @@ class ExactTable:
         # The solver wants more rows than terms. Rows of zeros change nothing else that is kept.
         padded = np.vstack([factor, np.zeros((2, len(places)))])
         fit = regress(padded, Question(target, features, intercept, **settings), rows, [])
-        terms = [*([fit.intercept] if intercept else []), *fit.coefficients.values()]
+        terms = [*([] if fit.intercept is None else [fit.intercept]), *fit.coefficients.values()]
         if fit.rank == len(terms) and fit.excess is not None:
             # With full rank and no penalty, substitution keeps more digits of small coefficients.
             terms = (scipy.linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1]) + 0).tolist()

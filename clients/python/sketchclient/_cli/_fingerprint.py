@@ -39,16 +39,12 @@ class Checked:
 
 def check_files(inputs: Inputs, paths: Sequence[str], declares: bool) -> list[Checked]:
     checked: list[Checked] = []
-    seen: list[bytes] = []
     for file, path in zip(inputs.files, paths, strict=True):
         digests, counts = [], []
         for batch in inputs.read_aloud(file, size=BATCH_ROWS):
             digests.append(digest(batch, inputs.has_keys))
             counts.append(batch.values.shape[0])
-        rows = xxhash.xxh3_128_digest(b"".join(digests))
-        # Two files of one command that happen to hold the same rows are both wanted.
-        content = xxhash.xxh3_128_hexdigest(rows + f"{declares}:{seen.count(rows)}".encode())
-        seen.append(rows)
+        content = xxhash.xxh3_128_hexdigest(b"".join([*digests, bytes([declares])]))
         place = content if path == "-" or not Path(path).is_file() else repr(Path(path).resolve())
         identity = Identity(
             content,

@@ -6,6 +6,7 @@ what the request did, so no state is kept on this machine, and none can fall out
 
 import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -28,6 +29,11 @@ class Identity:
     path: str
     """Of its place, which stays the same when it is edited."""
     batches: int
+
+    @property
+    def rows(self) -> str:
+        """`content` without the number that `Ledger.tell_apart` adds."""
+        return self.content.partition("_")[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +74,26 @@ class Ledger:
         """By content, copy and batch."""
         for receipt in self._receipts:
             self._latest[receipt.file.content].setdefault(receipt.copy, {})[receipt.batch] = receipt
+
+    def tell_apart(self, files: Sequence[Identity]) -> list[Identity]:
+        """Number the files of a command that hold the same rows, since each of them is wanted.
+
+        A file keeps the number that it was pushed under, so that it can be retracted on its own.
+        """
+        earlier = {
+            (receipt.file.rows, receipt.file.path): receipt.file.content
+            for receipt in self._receipts
+        }
+        chosen: dict[int, str] = {}
+        for place, file in enumerate(files):
+            content = earlier.get((file.content, file.path))
+            if content and content not in chosen.values():
+                chosen[place] = content
+        for place, file in enumerate(files):
+            if place not in chosen:
+                numbered = (f"{file.content}_{number}" for number in itertools.count())
+                chosen[place] = next(name for name in numbered if name not in chosen.values())
+        return [dataclasses.replace(file, content=chosen[k]) for k, file in enumerate(files)]
 
     def knows(self, file: Identity) -> bool:
         """Whether the file was ever pushed or retracted."""

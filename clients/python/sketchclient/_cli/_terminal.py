@@ -64,7 +64,11 @@ def print_table(
     for row in rows[header:]:
         table.add_row(*(Text(printable(cell)) for cell in row))
     # A pipe has no edge to wrap at, and a script wants one row a line.
-    Console(width=None if sys.stdout.isatty() else 1 << 20).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 1 << 20)
+    with console.capture() as drawn:
+        console.print(table)
+    for line in drawn.get().splitlines():
+        print(line.rstrip())
 
 
 @contextlib.contextmanager
