@@ -123,7 +123,7 @@ class _Kernel:
             try:
                 return numba.njit([signature], cache=True, **self._options)(self._function)
             except Exception:
-                pass  # A full disk or a damaged cache costs a compilation. Other errors recur below.
+                pass  # A full disk or a damaged cache costs a compilation. Other errors recur.
             finally:
                 numba.config.CACHE_DIR = previous
         return numba.njit([signature], **self._options)(self._function)

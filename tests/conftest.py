@@ -1,6 +1,5 @@
 import uuid
 
-import httpx
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -32,8 +31,7 @@ def client(server):
 
 @pytest.fixture
 def http(server):
-    """A bare HTTP client, rooted at the sketch routes."""
-    with httpx.Client(base_url=f"{server.url}/v1/sketches", trust_env=False, timeout=60) as bare:
+    with server.http() as bare:
         yield bare
 
 

@@ -115,6 +115,7 @@ def recover(store: Store, row: Row, most_columns: int) -> Hosted:
         hosted = Hosted(row, Sketch.from_bytes(store.snapshot(row)), most_columns)
         for record in store.log(row):
             hosted.apply(_records.decode(record), len(record))
+        store.check_receipts(row)
     except (ValueError, TypeError, sqlite3.DatabaseError) as error:
         hosted = Hosted(row, None, most_columns)
         hosted.withdraw(f"its stored data is damaged ({error}); restore a backup, or delete it")

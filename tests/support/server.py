@@ -6,11 +6,22 @@ import signal
 import subprocess
 import sys
 import threading
+import time
+
+import httpx
 
 from sketchclient import Client
 
 # A cold start compiles every kernel, perhaps while other tests keep the cores busy.
 PATIENCE = 300
+
+
+def eventually(condition):
+    """Wait until a condition holds."""
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
 
 
 class Server:
@@ -79,6 +90,17 @@ class Server:
 
     def client(self, **options):
         return Client(self.url, **options)
+
+    def http(self, **options):
+        """A bare HTTP client, rooted at the sketch routes."""
+        return httpx.Client(
+            base_url=f"{self.url}/v1/sketches", trust_env=False, timeout=60, **options
+        )
+
+    def metric(self, name):
+        """The value on the line of /metrics that starts with `name`, labels included, or 0."""
+        lines = httpx.get(f"{self.url}/metrics", trust_env=False, timeout=60).text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
 
     def __enter__(self):
         return self.start()

@@ -1,11 +1,14 @@
 """The small request bodies, and the shapes of all answers, for the OpenAPI document."""
 
+from typing import Annotated
+
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from sketchcore._config import Config, EmbeddingName, InterceptMode, Precision
 
 Column = str | int
 Columns = list[Column] | None
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class _Request(BaseModel):
@@ -101,6 +104,25 @@ class Receipts(BaseModel):
     """Idempotency keys of changes that are on disk, oldest first."""
 
     keys: list[str]
+
+
+class RegressionResult(BaseModel):
+    """A least-squares fit. What does not apply is null."""
+
+    target: str
+    coefficients: dict[str, float]
+    intercept: float | None
+    intervals: dict[str, Interval | None] | None = Field(
+        description="Null for a penalised fit, and for a coefficient that is not determined."
+    )
+    intercept_interval: Interval | None
+    confidence: float
+    residual_norm: float | None = Field(description="Estimated, on the whole table.")
+    excess: float | None = Field(description="The expected relative excess of its square.")
+    r_squared: float | None
+    n_rows: int | None
+    rank: int
+    warnings: list[str]
 
 
 class LeverageResult(BaseModel):

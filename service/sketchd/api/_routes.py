@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from sketchcore import Regression, Sketch
+from sketchcore import Sketch
 from sketchd._refusals import over_limit
 from sketchd.api import _changes, _json, _models, _openapi
 from sketchd.api._changes import ARROW, BYTES, JSON, LINES
@@ -151,7 +151,7 @@ async def list_receipts(request: Request) -> Response:
     return await intake.query(lambda: answer({"keys": intake.service.receipts(hosted, prefix)}))
 
 
-@_route("POST", "/{name}/regress", _openapi.REGRESS, Regression)
+@_route("POST", "/{name}/regress", _openapi.REGRESS, _models.RegressionResult)
 async def regress(request: Request) -> Response:
     """Fit a regression. Its intervals cover the exact least-squares fit on the whole table."""
 

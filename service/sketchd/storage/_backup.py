@@ -46,6 +46,7 @@ def _verify(store: Store) -> dict[str, str | None]:
             store.snapshot(row)
             for _ in store.log(row):
                 pass
+            store.check_receipts(row)
         except (FormatError, sqlite3.DatabaseError) as error:
             faults[row.name] = str(error)
     return faults

@@ -45,6 +45,7 @@ CREATE TABLE receipts (
     key TEXT NOT NULL,
     fingerprint BLOB NOT NULL,
     applied INTEGER NOT NULL,
+    checksum INTEGER NOT NULL,
     PRIMARY KEY (sketch, number),
     UNIQUE (sketch, key)
 ) WITHOUT ROWID;

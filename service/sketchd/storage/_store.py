@@ -1,6 +1,8 @@
 """The SQL: sketches, their checksummed snapshots and log records, and their receipts."""
 
+import contextlib
 import itertools
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -126,7 +128,7 @@ class Store:
             "WHERE sketch = ? AND kind = ? AND sequence BETWEEN ? AND ? ORDER BY sequence, part",
             (row.id, kind, first, last),
         )
-        try:
+        with contextlib.closing(cursor):
             for sequence, chunks in itertools.groupby(cursor, lambda chunk: chunk[0]):
                 what = "its snapshot" if kind == SNAPSHOT else f"record {sequence} of its log"
                 pieces: list[bytes] = []
@@ -138,8 +140,6 @@ class Store:
                 if len(pieces) != parts:
                     raise FormatError(f"part of {what} is missing")
                 yield sequence, b"".join(pieces)
-        finally:
-            cursor.close()
 
     def receipt(self, row: Row, key: str) -> Receipt | None:
         """The receipt for an idempotency key, if it is still kept."""
@@ -149,8 +149,27 @@ class Store:
 
     def add_receipt(self, row: Row, key: str, receipt: Receipt) -> None:
         """Keep a receipt under the number `row.receipts`."""
-        values = (row.id, row.receipts, key, *receipt)
-        self._execute("INSERT INTO receipts VALUES (?, ?, ?, ?, ?)", values)
+        checksum = zlib.crc32(b"%s%s%d" % (key.encode(), *receipt))
+        values = (row.id, row.receipts, key, *receipt, checksum)
+        self._execute("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?)", values)
+
+    def check_receipts(self, row: Row) -> None:
+        """A lost or altered key would let a repeat count twice, so it is damage too."""
+        cursor = self._execute(
+            "SELECT number, checksum, CAST(key || fingerprint || applied AS BLOB) FROM receipts "
+            "WHERE sketch = ? ORDER BY number DESC",
+            (row.id,),
+        )
+        with contextlib.closing(cursor):
+            expected = row.receipts
+            for number, checksum, content in cursor:
+                if number != expected or checksum != zlib.crc32(content or b""):
+                    raise FormatError(
+                        f"its idempotency key number {expected} is missing or altered"
+                    )
+                expected -= 1
+        if row.receipts and expected == row.receipts:
+            raise FormatError("its idempotency keys are missing")
 
     def trim_receipts(self, row: Row, keep: int) -> None:
         """Drop all but a sketch's newest receipts."""

@@ -1,0 +1,141 @@
+"""Whatever is sent: no 500, no crash, and no change after a refusal."""
+
+import gzip
+import json
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy import sparse
+
+from sketchclient._bodies import row_batches
+from sketchcore import Sketch
+from tests.support import reference
+from tests.support.bodies import ARROW, BYTES, JSON, arrow
+from tests.support.server import Server
+
+SETTINGS = {"size": 8, "intercept": "tracked"}
+LISTS = {"i": ["ann", "bob", "7"], "j": ["a", "b", "a"], "v": [1.5, -2.0, 3e9]}
+TOKENS = [b"null", b"NaN", b"1e999", b"-1", b"[]", b"{}", b'""', b'"\\ud800"', b"\0", b"\xff" * 4]
+TOKENS += [b"9" * 30, b"\n", b",", b'"', b"true", b"\xff\xff\xff\x7f", b"\0" * 8, b"[" * 300]
+
+
+def sketch_bytes():
+    sketch = Sketch(**SETTINGS)
+    sketch.update(*LISTS.values())
+    return sketch.to_bytes()
+
+
+def sparse_rows():
+    return next(row_batches(np.arange(2), sparse.csr_array(np.eye(2)), ["a", "b"], 10))[1]
+
+
+def as_json(content):
+    return lambda: json.dumps(content).encode()
+
+
+CODED = {
+    **LISTS,
+    "i": pa.array(LISTS["i"], pa.string_view()),
+    "j": pa.array(LISTS["j"]).dictionary_encode(),
+}
+SEEDS = {
+    "pairs": ("updates", JSON, as_json({"updates": [[["ann", "a"], 1.5], [[2, 0], 3]]})),
+    "lists": ("updates", JSON, as_json(LISTS)),
+    "gzip": (
+        "updates",
+        {**JSON, "Content-Encoding": "gzip"},
+        lambda: gzip.compress(b"{}", mtime=0),
+    ),
+    "arrow": ("updates", ARROW, lambda: arrow(LISTS)),
+    "coded arrow": ("updates", ARROW, lambda: arrow(CODED, 2)),
+    "compressed arrow": ("updates", ARROW, lambda: arrow(CODED, compression="lz4")),
+    "csv": ("updates", {"Content-Type": "text/csv"}, lambda: b'i,j,v\nann,a,1.5\n"b,ob",b,2\n'),
+    "json lines": (
+        "updates",
+        {"Content-Type": "application/jsonl"},
+        as_json({"i": 1, "j": "a", "v": 2}),
+    ),
+    "rows": ("rows", JSON, as_json({"keys": [1, "x"], "values": [[1], [2]], "columns": ["a"]})),
+    "arrow rows": (
+        "rows",
+        ARROW,
+        lambda: arrow({"key": [1, 2], "a": [1.0, 2], "b": [True, False]}),
+    ),
+    "sparse rows": ("rows", ARROW, sparse_rows),
+    "sketch": ("merge", BYTES, sketch_bytes),
+    "columns": ("columns", JSON, as_json({"columns": ["c", "d"]})),
+    "regress": ("regress", JSON, as_json({"target": "a", "features": ["b"], "lasso": 1e-300})),
+    "leverage": ("leverage", JSON, as_json({"values": [[1, 2]], "columns": ["a", "b"]})),
+}
+
+
+def mutated(dice, body):
+    body = bytearray(body)
+    for _ in range(dice.choice([1, 1, 2, 5])):
+        at, token = dice.randrange(len(body) or 1), dice.choice(TOKENS)
+        length, new = dice.choice(
+            [
+                (1, bytes([dice.randrange(256)])),
+                (len(token), token),
+                (0, token),
+                (dice.randint(1, 9), b""),
+            ]
+            + [(1, bytes([dice.randrange(64)]))] * 2
+        )
+        body[at : at + length] = new
+    return bytes(body)
+
+
+@pytest.mark.parametrize("kind", SEEDS)
+def test_mutated_bodies(http, create, kind, rounds=250, seed=0):
+    (route, headers, sound), dice, sketch = SEEDS[kind], random.Random(seed), create(**SETTINGS)
+    sketch.update(*LISTS.values())
+    state, refusals = sketch.to_bytes(), 0
+    for _ in range(rounds):
+        if kind == "sketch":  # With a fresh checksum, so that the damage gets past it.
+            header, body = reference.unsealed(sound())
+            parts = [reference.compact(header), body]
+            chosen = dice.randrange(2)
+            parts[chosen] = mutated(dice, parts[chosen])
+            body = reference.sealed(*parts)
+        else:
+            body = mutated(dice, sound())
+        response = http.post(f"{sketch.name}/{route}", content=body, headers=headers)
+        assert response.status_code in (200, 413, 422), (body, response.text)
+        before, state = state, sketch.to_bytes()
+        if response.status_code != 200:
+            refusals += 1
+            assert state == before
+    assert refusals
+
+
+def test_schemathesis_finds_no_fault(tmp_path):
+    checks = "not_a_server_error,status_code_conformance,content_type_conformance,"
+    checks += "response_schema_conformance,unsupported_method"
+    with Server(tmp_path / "data", "--max-size", 8192, "--max-columns", 64) as server:
+        with server.client() as client:
+            sketch = client.create("shop", ["clicks", "spend"], intercept="tracked")
+            sketch.add_rows(range(50), np.random.default_rng(0).normal(size=(50, 2)))
+        # Half of the requests go to a sketch that exists, which must outlive the run.
+        for fixed in ("", '[parameters]\n"path.name" = "shop"\n'):
+            (tmp_path / "schemathesis.toml").write_text(fixed)
+            command = [
+                sys.executable,
+                "-m",
+                "schemathesis.cli",
+                "run",
+                f"{server.url}/openapi.json",
+            ]
+            command += ["--checks", checks, "--seed", "1", "--max-examples", "25"]
+            command += ["--phases", "coverage,fuzzing" if fixed else "fuzzing"]
+            command += ["--exclude-method", "DELETE", "--suppress-health-check", "all"]
+            result = subprocess.run(
+                command, cwd=tmp_path, capture_output=True, text=True, check=False
+            )
+            assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-2000:]
+        assert server.metric("sketchd_updates_total") > 50
+    assert not [event for event in server.events if event["level"] == "error"]
