@@ -90,7 +90,8 @@ class Hosted:
         """The answer to `GET /{name}`. A damaged sketch has only its name and its error."""
         info = dict.fromkeys(("config", "columns", "fixed_columns", "n_rows", "digest"))
         if (sketch := self._sketch) is None:
-            return {"name": self.row.name, **info, "updates": 0, "bytes": 0, "error": self.damage}
+            counts = dict.fromkeys(("updates", "batches", "bytes"), 0)
+            return {"name": self.row.name, **info, **counts, "error": self.damage}
         with sketch._lock:
             row, (head, digest) = self.row, self._digest
             info.update(config=sketch.config, columns=sketch.columns, n_rows=sketch.n_rows)
@@ -100,7 +101,13 @@ class Hosted:
             digest = frozen.digest()
             self._digest = row.head, digest
         info["digest"] = digest if with_digest else None
-        return {"name": row.name, **info, "updates": row.updates, "error": None}
+        return {
+            "name": row.name,
+            **info,
+            "updates": row.updates,
+            "batches": row.head,
+            "error": None,
+        }
 
 
 def charge(sketch: Sketch) -> int:

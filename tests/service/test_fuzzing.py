@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import random
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from tests.support import reference
 from tests.support.bodies import ARROW, BYTES, JSON, arrow
 from tests.support.server import Server
 
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "250"))
 SETTINGS = {"size": 8, "intercept": "tracked"}
 LISTS = {"i": ["ann", "bob", "7"], "j": ["a", "b", "a"], "v": [1.5, -2.0, 3e9]}
 TOKENS = [b"null", b"NaN", b"1e999", b"-1", b"[]", b"{}", b'""', b'"\\ud800"', b"\0", b"\xff" * 4]
@@ -91,11 +93,11 @@ def mutated(dice, body):
 
 
 @pytest.mark.parametrize("kind", SEEDS)
-def test_mutated_bodies(http, create, kind, rounds=250, seed=0):
-    (route, headers, sound), dice, sketch = SEEDS[kind], random.Random(seed), create(**SETTINGS)
+def test_mutated_bodies(http, create, kind):
+    (route, headers, sound), dice, sketch = SEEDS[kind], random.Random(0), create(**SETTINGS)
     sketch.update(*LISTS.values())
     state, refusals = sketch.to_bytes(), 0
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         if kind == "sketch":  # With a fresh checksum, so that the damage gets past it.
             header, body = reference.unsealed(sound())
             parts = [reference.compact(header), body]

@@ -26,6 +26,8 @@ class SketchInfo:
     n_rows: int | None
     updates: int
     """Updates and rows received, retractions included."""
+    batches: int
+    """Changes committed, merges included."""
     bytes: int
     digest: str | None
     """None in a list of sketches."""

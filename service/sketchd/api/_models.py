@@ -83,6 +83,7 @@ class SketchInfo(BaseModel):
     fixed_columns: bool | None = Field(description="False if columns appear on first use.")
     n_rows: int | None = Field(description="Null without an intercept.")
     updates: int = Field(description="Updates and rows received, retractions included.")
+    batches: int = Field(description="Changes committed, merges included.")
     bytes: int = Field(description="Memory in use.")
     digest: str | None = Field(description="Null in the list, and with `digest=false`.")
     error: str | None

@@ -1,0 +1,114 @@
+"""A Structured Streaming sink that merges each micro-batch into the service exactly once.
+
+`foreachBatch` may run a batch again, so each merge has the idempotency key (query id, batch id).
+The query id lives in the checkpoint. The run id would change at every restart, and a fixed name
+would mistake a new checkpoint's batch 0 for an old one.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from sketchclient._clients import Client
+from sketchclient._remote import RemoteSketch
+from sketchclient.spark._batch import Missing, run
+from sketchclient.spark._partitions import Job
+from sketchcore import InputError, NotFoundError
+from sketchcore._inputs.arguments import show
+from sketchcore._inputs.names import as_names
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+Sink = Callable[["DataFrame", int], None]
+
+# About four minutes of pauses: enough to sit out a restart of the service.
+_RETRIES = 70
+# For each (server, sketch, query, label), the run and the batch that were last merged.
+_merged: dict[tuple[str, ...], tuple[str | None, int]] = {}
+
+
+def entries_sink(
+    name: str,
+    i: str,
+    j: str,
+    v: str,
+    *,
+    url: str | None = None,
+    token: str | None = None,
+    label: str = "",
+    missing: Missing = "drop",
+    **settings: Any,
+) -> Sink:
+    """A function for `foreachBatch` that sends a stream of events to the sketch `name`.
+
+    The sketch is made with `settings` if it is missing. With none, an existing one keeps its own.
+    Sinks that share both a query and a sketch need different `label`s.
+    """
+    return _Sink(name, Job(i, j, [v], missing, settings), url, token, label)
+
+
+def rows_sink(
+    name: str,
+    key: str,
+    columns: Any,
+    *,
+    url: str | None = None,
+    token: str | None = None,
+    label: str = "",
+    missing: Missing = "drop",
+    **settings: Any,
+) -> Sink:
+    """As `entries_sink`, for a stream of whole rows."""
+    return _Sink(name, Job(key, None, as_names(columns), missing, settings), url, token, label)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sink:
+    name: str
+    job: Job
+    url: str | None
+    token: str | None = dataclasses.field(repr=False)
+    label: str
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w.-]{0,64}", self.label, re.ASCII):
+            raise InputError(f"label must be up to 64 letters and digits, not {show(self.label)}")
+
+    def __call__(self, batch: "DataFrame", batch_id: int) -> None:
+        context = batch.sparkSession.sparkContext
+        if not (query := context.getLocalProperty("sql.streaming.queryId")):
+            raise InputError("a sink must be called by foreachBatch, on the thread that it gives")
+        key = f"spark/{query}/{batch_id}/{self.label}/"
+        turn = context.getLocalProperty("spark.jobGroup.id"), batch_id
+        with Client(self.url, self.token, retries=_RETRIES) as client:
+            stream = client.url, self.name, query, self.label
+            if _merged.get(stream) == turn:
+                raise InputError(
+                    f"this micro-batch was already sent to sketch {show(self.name)}, and a second "
+                    "part would pass for a repeat; give each sink its own label"
+                )
+            remote = self._open(client)
+            info = remote.info()
+            settings = {
+                **vars(remote.config),
+                "columns": info.columns if info.fixed_columns else None,
+            }
+            # Even a batch that was merged before is computed: a stateful query needs it consumed.
+            sketch = run(batch, dataclasses.replace(self.job, settings=settings))
+            try:
+                remote.merge(sketch, idempotency_key=key)
+            except InputError:
+                # A replay that is partitioned differently rounds float64 sums differently.
+                if not remote.receipts(key):
+                    raise
+            _merged[stream] = turn
+
+    def _open(self, client: Client) -> RemoteSketch:
+        if not self.job.settings:
+            try:
+                return client.sketch(self.name)
+            except NotFoundError:
+                pass
+        return client.create(self.name, **self.job.settings)

@@ -1,0 +1,195 @@
+import datetime
+import decimal
+import importlib.util
+import os
+import shutil
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sketchclient.spark import entries_sink, rows_sink, sketch_entries, sketch_rows
+from sketchcore import InputError, Sketch, UnknownColumnError
+from tests.support.cluster import cluster
+from tests.support.data import online_retail
+from tests.support.optional import require
+from tests.support.server import Server
+
+EVENT = "customer", "month", "amount"
+LOG_SCHEMA = "customer long, month string, amount double"
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    require(importlib.util.find_spec("pyspark"), "pyspark: install the spark extra")
+    require(shutil.which("java") or os.environ.get("JAVA_HOME"), "Java")
+    # Two sketches of the size below fit in a result, and 64 do not.
+    options = {"spark.driver.maxResultSize": "8m", "spark.sql.shuffle.partitions": "2"}
+    with cluster(tmp_path_factory.mktemp("spark"), **options) as session:
+        yield session
+
+
+def local(log, **settings):
+    sketch = Sketch(**settings)
+    sketch.update(*(log[name] for name in EVENT))
+    return sketch
+
+
+@pytest.fixture(scope="module")
+def retail(spark, tmp_path_factory):
+    path = tmp_path_factory.mktemp("retail") / "log.parquet"
+    online_retail().to_parquet(path, index=False)
+    return spark.read.parquet(str(path))
+
+
+@pytest.mark.parametrize("partitions", [1, 7, 64])
+def test_any_partitioning_gives_the_local_digest(retail, partitions):
+    sketch = sketch_entries(retail.repartition(partitions), *EVENT, intercept="tracked")
+    expected = local(online_retail(), intercept="tracked")
+    assert (sketch.digest(), sketch.n_rows) == (expected.digest(), 4372)
+    assert sketch.columns == sorted(expected.columns)
+
+
+def failing_once(frame, marker):
+    """The frame, from a task that dies after its first batch on its first attempt."""
+    path = str(marker)
+
+    def relay(batches):
+        from pathlib import Path
+
+        for batch in batches:
+            yield batch
+            if not Path(path).exists():
+                Path(path).write_text(str(os.getpid()))
+                raise OSError("a lost disk")
+
+    return frame.mapInArrow(relay, frame.schema)
+
+
+def test_a_task_that_fails_once_counts_once(retail, tmp_path):
+    sketch = sketch_entries(failing_once(retail.repartition(3), tmp_path / "failed"), *EVENT)
+    assert int((tmp_path / "failed").read_text()) != os.getpid()
+    assert sketch.digest() == local(online_retail()).digest()
+
+
+@pytest.mark.parametrize("intercept", ["none", "declared", "tracked"])
+def test_rows_with_string_keys_and_awkward_names(spark, intercept):
+    names = ["a.b", "x` + `y", "flag", "price"]
+    rows = [(f"k{n % 40}", n * 0.1, n, n % 2 == 0, decimal.Decimal(n) / 100) for n in range(50)]
+    schema = "id string, a double, b int, c boolean, d decimal(10, 2)"
+    frame = spark.createDataFrame(rows, schema).toDF("id", *names)
+    expected = Sketch(names, size=64, intercept=intercept)
+    expected.add_rows([row[0] for row in rows], [[float(x) for x in row[1:]] for row in rows])
+    assert (
+        sketch_rows(frame, "id", names, size=64, intercept=intercept).to_bytes()
+        == expected.to_bytes()
+    )
+
+
+def test_missing_values_follow_the_rules_for_files(spark, tmp_path):
+    rows = [("17850.0", "1", 1.5), (" ann ", "0", 2.0), (None, "1", 3.0), ("NA", "1", 4.0)]
+    rows += [("bob", None, 5.0), ("cy", "0", None), ("di", "0", float("nan"))]
+    frame = spark.createDataFrame(rows, "i string, j string, v double").coalesce(1)
+    settings = {"columns": ["1", "0"], "size": 16, "intercept": "tracked"}
+    expected = Sketch(**settings)
+    expected.update([17850, "ann"], ["1", "0"], [1.5, 2])
+    for missing in ("drop", "zero"):
+        with pytest.warns(UserWarning, match="5 rows with a missing value"):
+            sketch = sketch_entries(frame, "i", "j", "v", missing=missing, **settings)
+        assert sketch.to_bytes() == expected.to_bytes()
+        expected.update(["cy", "di"], "0", 0)
+    with pytest.raises(InputError, match=r'column "i" at key None.* missing'):
+        sketch_entries(frame, "i", "j", "v", missing="error")
+
+
+def test_a_bad_value_fails_the_job_with_its_column_and_key(spark):
+    rows = [("ann", "a", 1.0, "1", datetime.date(2020, 1, 1)), ("bob", "b", -np.inf, "many", None)]
+    frame = spark.createDataFrame(rows, "i string, j string, v double, w string, d date").coalesce(
+        1
+    )
+    with pytest.raises(InputError, match='column "v" at key "bob", for "b": -inf'):
+        sketch_entries(frame, "i", "j", "v")
+    with pytest.raises(InputError, match='column "w" at key "bob": "many"'):
+        sketch_rows(frame, "i", ["w"])
+    with pytest.raises(UnknownColumnError, match='key "ann": no column "a"'):
+        sketch_entries(frame.limit(1), "i", "j", "v", columns=["b"])
+    with pytest.raises(UnknownColumnError, match='did you mean "v"'):
+        sketch_rows(frame, "i", ["V"])
+    with pytest.raises(InputError, match="type date"):
+        sketch_rows(frame, "i", ["d"])
+    assert sketch_entries(frame.limit(0), "i", "j", "v").digest() == Sketch().digest()
+
+
+def stream(spark, source, checkpoint, sink):
+    events = (
+        spark.readStream.schema(LOG_SCHEMA).option("maxFilesPerTrigger", 1).parquet(str(source))
+    )
+    writer = events.writeStream.foreachBatch(sink).option("checkpointLocation", str(checkpoint))
+    writer.trigger(availableNow=True).start().awaitTermination()
+
+
+def write_files(folder, parts):
+    folder.mkdir()
+    for number, part in enumerate(parts):
+        part.to_parquet(folder / f"{number}.parquet", index=False)
+
+
+def test_a_stream_counts_each_batch_once_through_every_kind_of_restart(spark, tmp_path):
+    log = online_retail()
+    write_files(tmp_path / "first", [log[0::4], log[1::4], log[2::4]])
+    write_files(tmp_path / "second", [log[3::4]])
+    with Server(tmp_path / "data") as server, server.client() as client:
+        sink, calls = entries_sink("retail", *EVENT, url=server.url, intercept="tracked"), []
+
+        def stop_after_a_merge(batch, number):
+            calls.append(number)
+            sink(failing_once(batch, tmp_path / "failed"), number)
+            if number == 1:
+                raise OSError("stopped before the checkpoint")
+
+        def replay_while_the_service_is_down(batch, number):
+            calls.append(number)
+            if number == 1:
+                server.kill()
+                threading.Timer(1, server.start).start()
+            sink(batch.repartition(3), number)
+
+        with pytest.raises(Exception, match="stopped before the checkpoint"):
+            stream(spark, tmp_path / "first", tmp_path / "checkpoint", stop_after_a_merge)
+        stream(spark, tmp_path / "first", tmp_path / "checkpoint", replay_while_the_service_is_down)
+        assert calls == [0, 1, 1, 2]
+        # A new checkpoint starts again at batch 0, and its data is new.
+        plain = entries_sink("retail", *EVENT, url=server.url)
+        stream(spark, tmp_path / "second", tmp_path / "new checkpoint", plain)
+        assert client.sketch("retail").digest() == local(log, intercept="tracked").digest()
+
+
+def test_a_replay_with_other_rounding_is_skipped_and_sinks_need_labels(
+    spark, server, create, tmp_path
+):
+    log = pd.DataFrame(
+        {"customer": 1, "month": "m", "amount": np.random.default_rng(0).normal(size=999)}
+    )
+    write_files(tmp_path / "source", [log])
+    sketch = create(size=16, precision="float64")
+    first, second, unlabelled = (
+        rows_sink(sketch.name, "customer", ["amount"], url=server.url, label=label)
+        for label in ("", "again", "")
+    )
+
+    def clash(batch, number):
+        first(batch, number)
+        unlabelled(batch, number)
+
+    def apart(batch, number):
+        first(batch.repartition(2), number)
+        second(batch, number)
+
+    with pytest.raises(Exception, match="give each sink its own label"):
+        stream(spark, tmp_path / "source", tmp_path / "checkpoint", clash)
+    once = sketch.matrix()
+    stream(spark, tmp_path / "source", tmp_path / "checkpoint", apart)
+    assert np.array_equal(sketch.matrix(), 2 * once)
+    with pytest.raises(InputError, match="called by foreachBatch"):
+        first(spark.range(1), 0)
