@@ -86,7 +86,7 @@ def leverage_scores(
     tall.require_entries()
     chosen = _choose(embedding, size, seed, _default_size(tall))
     if projection is None:
-        projection = sizing.for_vectors(tall.height, math.sqrt(1.15) - 1, failure=0.01).size
+        projection = sizing.for_vectors(tall.height, math.sqrt(1.15) - 1, family="gaussian").size
     narrowing = Gaussian(whole_number("projection", projection, 1, MAX_SIZE), seed=chosen.seed)
     return _subspaces.leverage_scores(
         tall, chosen if chosen.size < tall.height else None, _reseeded(narrowing, "projection")
@@ -128,7 +128,7 @@ def matmul(
     """(ΠA)ᵀ(ΠB), an unbiased estimate of AᵀB. A vector loses its dimension, as in `A.T @ B`.
 
     The expected squared error is at most (2 / size) ‖A‖² ‖B‖², all in Frobenius norms. `size`
-    defaults to 8192.
+    defaults to 8192. Sign-consistent OSNAP is biased, and does not meet that bound.
     """
     left = Tall(A)
     right = left if B is A else Tall(B, "B")

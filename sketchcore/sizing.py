@@ -1,7 +1,7 @@
 """How many rows an embedding needs for a wanted accuracy: see docs/matrices.md.
 
-A distortion ε means that lengths are kept within a factor of 1 ± ε. Every size is rounded up to a
-multiple of 8, so that it suits the default sparsity.
+A distortion ε means that lengths are kept within a factor of 1 ± ε. The rules for "osnap" do not
+hold for its sign-consistent form, which is biased.
 """
 
 import math
@@ -23,7 +23,7 @@ __all__ = [
 
 _Family = Literal["countsketch", "osnap", "fjlt-ose", "srht", "kac-walk", "ora", "gaussian"]
 _FAMILIES = ("countsketch", "osnap", "fjlt-ose", "srht", "kac-walk", "ora", "gaussian")
-_MULTIPLE = 8
+_LEAST_SPARSITY, _MOST_SPARSITY = 8, 1024
 _MOST = 2**63
 
 
@@ -32,6 +32,8 @@ class Size:
     """A size, and how far to trust it."""
 
     size: int
+    sparsity: int | None
+    """For OSNAP and FJLT-OSE, the sparsity that the rule needs. The size is a multiple of it."""
     proven: bool
     """Whether the rule is a theorem for the family. If not, it is empirical: a theorem for
     Gaussian embeddings, which the family has been seen to follow."""
@@ -47,7 +49,7 @@ def for_regression(features: int, excess: float, *, family: _Family = "osnap") -
     d = whole_number("features", features, 1, _MOST)
     if not non_negative("excess", excess):
         raise InputError("excess must be above zero; linalg.lstsq solves to full precision")
-    return _size(d + 1 + d / excess, _is(family, "gaussian"), "d + 1 + d/excess")
+    return _size(d + 1 + d / excess, "d + 1 + d/excess", family, proven=_is(family, "gaussian"))
 
 
 def for_subspace(
@@ -55,13 +57,18 @@ def for_subspace(
 ) -> Size:
     """For keeping every length in a subspace, with probability 1 − `failure`.
 
-    CountSketch's rule is Theorem 3 of Nelson and Nguyễn, "OSNAP". Where a few rows carry whole
-    directions, the other sparse families need a sparsity of about 2/`distortion` to follow theirs.
+    CountSketch's rule is Theorem 3 of Nelson and Nguyễn, "OSNAP". The SRHT needs a factor of ln d
+    where a few rows carry whole directions: its rule is the matrix Chernoff bound for sampling
+    rows of equal length.
     """
     d = whole_number("dimension", dimension, 1, _MOST)
     epsilon, delta = fraction("distortion", distortion), fraction("failure", failure)
     if _is(family, "countsketch"):
         return _by_variance(d * d + d, epsilon, delta, "(d² + d) / (δ (2ε − ε²)²)")
+    if _is(family, "srht"):
+        gap = epsilon * (2 - epsilon)
+        rows = 2 * d * (math.log(2 * d) - math.log(delta)) / gap / gap
+        return _size(rows, "2 d ln(2d/δ) / (2ε − ε²)²", family, proven=False)
     return _by_gaussian_tail(d, 0.0, epsilon, delta, family, "(√d + √(2 ln(2/δ)))² / ε²")
 
 
@@ -105,7 +112,7 @@ def for_product(error: float, *, failure: float = 0.01, family: _Family = "osnap
     """
     epsilon, delta = fraction("error", error), fraction("failure", failure)
     proven = _is(family, "countsketch", "osnap", "gaussian")
-    return _size(2 / delta / epsilon / epsilon, proven, "2 / (δ error²)")
+    return _size(2 / delta / epsilon / epsilon, "2 / (δ error²)", family, proven=proven)
 
 
 def _for_lengths(count: int, symbol: str, distortion: float, failure: float, family: str) -> Size:
@@ -119,12 +126,13 @@ def _for_lengths(count: int, symbol: str, distortion: float, failure: float, fam
         exponent = epsilon + epsilon * epsilon / 2 - math.log1p(epsilon)
     rule = f"ln(2 {symbol}/δ) / (ε + ε²/2 − ln(1 + ε))"
     logarithm = math.log(2 * count) - math.log(delta)
-    return _size(logarithm / exponent if exponent else math.inf, _is(family, "gaussian"), rule)
+    rows = logarithm / exponent if exponent else math.inf
+    return _size(rows, rule, family, proven=_is(family, "gaussian"), epsilon=epsilon)
 
 
 def _by_variance(spread: int, epsilon: float, delta: float, rule: str) -> Size:
     gap = epsilon * (2 - epsilon)
-    return _size(spread / delta / gap / gap, True, rule)
+    return _size(spread / delta / gap / gap, rule, "countsketch", proven=True)
 
 
 def _by_gaussian_tail(
@@ -133,14 +141,26 @@ def _by_gaussian_tail(
     """A Gaussian matrix's singular values leave 1 ± (√d + t)/√size with odds below 2 e^(−t²/2)."""
     margin = math.sqrt(2 * (log_subspaces + math.log(2) - math.log(delta)))
     root = (math.sqrt(dimension) + margin) / epsilon if epsilon else math.inf
-    return _size(root * root, _is(family, "gaussian"), rule)
+    rows = root * root
+    if _is(family, "osnap", "fjlt-ose"):
+        # On coherent data their largest singular value passes the Gaussian one by a few percent.
+        rows, rule = 1.25 * rows, f"1.25 {rule}"
+    return _size(rows, rule, family, proven=_is(family, "gaussian"), epsilon=epsilon)
 
 
 def _is(family: str, *names: str) -> bool:
     return choice("family", family, _FAMILIES) in names
 
 
-def _size(rows: float, proven: bool, rule: str) -> Size:
+def _size(rows: float, rule: str, family: str, *, proven: bool, epsilon: float = 1.0) -> Size:
     if rows > _MOST:
         raise InputError(f"that accuracy needs more than 2**63 rows, by the rule {rule}")
-    return Size(_MULTIPLE * math.ceil(rows / _MULTIPLE), proven, rule)
+    if not _is(family, "osnap", "fjlt-ose"):
+        return Size(math.ceil(rows), None, proven, rule)
+    # Two columns of Π that share a row have an inner product of 1/sparsity, whatever the size.
+    sparsity = max(_LEAST_SPARSITY, 1 << math.ceil(math.log2(4 / epsilon)))
+    if sparsity > _MOST_SPARSITY:
+        raise InputError(
+            f'a distortion of {epsilon} needs a sparsity above {_MOST_SPARSITY}; use family="srht"'
+        )
+    return Size(sparsity * math.ceil(rows / sparsity), sparsity, proven, rule)

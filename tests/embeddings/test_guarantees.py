@@ -43,6 +43,11 @@ def random_basis(n, d):
     return np.linalg.qr(np.random.default_rng(0).normal(size=(n, d)))[0]
 
 
+def sized(family, need, seed):
+    settings = {"sparsity": need.sparsity} if need.sparsity else {}
+    return FAMILIES[family](need.size, seed=seed, **settings)
+
+
 def mean_error(embedding, basis, repeats):
     sketches = (dataclasses.replace(embedding, seed=seed).apply(basis) for seed in range(repeats))
     return np.mean([np.abs(np.linalg.eigvalsh(S.T @ S) - 1).max() for S in sketches])
@@ -106,9 +111,19 @@ def test_distortion_at_its_extremes():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_size_for_a_subspace_gives_its_distortion(family):
-    size = sizing.for_subspace(10, 0.3, failure=1e-3, family=family).size
+    need = sizing.for_subspace(10, 0.3, failure=1e-3, family=family)
     basis = np.hstack([np.eye(2048, 5), random_basis(2048, 5)])
-    assert all(distortion(FAMILIES[family](size, seed=seed), basis) < 0.3 for seed in range(3))
+    assert all(distortion(sized(family, need, seed), basis) < 0.3 for seed in range(3))
+
+
+@pytest.mark.parametrize("family", ["osnap", "fjlt-ose", "srht"])
+@pytest.mark.parametrize(("d", "epsilon"), [(60, 0.1), (256, 0.5)])
+def test_the_size_for_a_subspace_holds_where_each_row_is_a_whole_direction(family, d, epsilon):
+    need = sizing.for_subspace(d, epsilon, family=family)
+    basis = scipy.sparse.eye_array(2**16 if family == "srht" else d, d)
+    for seed in range(3):
+        values = scipy.linalg.svdvals(sized(family, need, seed).apply(basis))
+        assert np.abs(values - 1).max() < epsilon
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -147,7 +162,7 @@ def test_the_size_for_vectors_bounds_the_exact_chi_squared_tails(count, epsilon)
 
 
 def test_sizes_follow_their_formulas_and_say_which_are_proven():
-    assert sizing.for_regression(10, 0.01) == sizing.Size(1016, False, "d + 1 + d/excess")
+    assert sizing.for_regression(10, 0.01) == sizing.Size(1016, 8, False, "d + 1 + d/excess")
     assert sizing.for_subspace(3, 0.5, failure=1 / 3, family="countsketch").size == 64
     assert sizing.for_product(0.125, failure=0.25).size == 512
     assert sizing.for_points(5, 0.1).size == sizing.for_vectors(10, 0.1).size
@@ -163,6 +178,7 @@ def test_sizes_follow_their_formulas_and_say_which_are_proven():
         (lambda: sizing.for_subspace(3, 1.0), "distortion"),
         (lambda: sizing.for_points(9, 0.1, family="fourier"), "family"),
         (lambda: sizing.for_points(9, 1e-300), r"2\*\*63"),
+        (lambda: sizing.for_points(9, 1e-3), "sparsity above 1024"),
         (lambda: sizing.for_product(1e-300), r"2\*\*63"),
         (lambda: sizing.for_restricted_isometry(5, 4, 0.5), "order"),
         (lambda: sizing.for_restricted_isometry(2, 9, 0.5, family="osnap"), "family"),
