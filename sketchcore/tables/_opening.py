@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sketchcore._errors import InputError
+from sketchcore.tables._batches import read_ahead
 from sketchcore.tables._columnar import open_dataframe, open_npy, open_parquet
 from sketchcore.tables._decoding import read_blocks
 from sketchcore.tables._delimited import DelimitedGrid
@@ -51,7 +52,8 @@ def open_grid(source: Any, context: Context) -> Iterator[Grid]:
     elif format in ("csv", "jsonl"):
         with source.stream() as read:
             blocks = read_blocks(read, context.options.encoding, context.reporter)
-            yield (DelimitedGrid if format == "csv" else JsonLinesGrid)(blocks, context)
+            with read_ahead(blocks) as ready:
+                yield (DelimitedGrid if format == "csv" else JsonLinesGrid)(ready, context)
     else:
         raise context.reporter.error(
             f"a file in the {format} format is a matrix, with no column of keys or categories",
