@@ -41,7 +41,7 @@ def sketch_rows(
 
 
 def run(df: "DataFrame", job: Job) -> Sketch:
-    """Do a job on the cluster. The driver receives one sketch, however many partitions there are."""
+    """Do a job on the cluster. The driver gets one sketch, however many partitions there are."""
     choice("missing", job.missing, ("drop", "zero", "error"))
     total = Sketch(**job.settings)
     try:
@@ -57,7 +57,7 @@ def run(df: "DataFrame", job: Job) -> Sketch:
         raise
     for data, gaps in collected:
         part = Sketch.from_bytes(data)
-        # The order in which columns first appear depends on the partitioning. A sorted one does not.
+        # The order in which columns first appear depends on the partitioning, so they are sorted.
         total.add_columns(sorted(part.columns, key=_numbers_first))
         total.merge(part)
         if gaps:

@@ -23,7 +23,7 @@ _CELLS_A_CALL = 1 << 20
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A frame's columns in use: the key, for a log the column that names columns, and the values."""
+    """The columns in use: the key, for a log the one that names columns, and the values."""
 
     key: str
     label: str | None
