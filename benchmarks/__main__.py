@@ -1,0 +1,7 @@
+"""`make bench`: every speed case, each group in a process of its own."""
+
+import subprocess
+import sys
+
+for group in sys.argv[1:] or ["updates", "service", "matrices", "files"]:
+    subprocess.run([sys.executable, "-m", f"benchmarks.{group}"], check=True)

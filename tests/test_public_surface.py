@@ -1,0 +1,18 @@
+"""Every public name is a promise. After adding one, run `python -m tests.support.surface`."""
+
+import importlib
+import pkgutil
+
+from tests.support import surface
+
+
+def test_the_exports_the_flags_and_the_openapi_document_are_as_pinned():
+    for file, text in surface.current().items():
+        assert text == (surface.PINNED / file).read_text(encoding="utf-8"), file
+
+
+def test_every_module_without_an_underscore_is_pinned_or_exports_nothing():
+    for root in map(importlib.import_module, ["sketchcore", "sketchd", "sketchclient"]):
+        for found in pkgutil.walk_packages(root.__path__, f"{root.__name__}."):
+            if "._" not in found.name and found.name not in surface.MODULES:
+                assert importlib.import_module(found.name).__all__ == [], found.name
