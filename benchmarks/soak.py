@@ -105,9 +105,7 @@ def soak(folder, seconds):
         )
         if sketch.digest() != model.digest():
             sys.exit("the server's digest differs from the model's")
-        print(
-            f"\n{snapshots:.0f} snapshots, {share:.1f} batches a commit, and the digest is the model's.\n"
-        )
+        print(f"\n{snapshots:.0f} snapshots, {share:.1f} batches a commit; the digests agree.\n")
 
 
 def add_receipts(folder, count):
