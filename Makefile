@@ -31,7 +31,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The kernels are compiled first, or every test process would compile them for itself.
 test: lint
+	$(BIN)/python -c "from sketchd import _server; _server.warm_up()"
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
 
 bench: $(VENV)/installed-bench

@@ -1,7 +1,6 @@
 """Exact, mergeable linear sketches, and the linear algebra on top of them."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sketchcore._errors import (
     AccessError,
@@ -17,6 +16,7 @@ from sketchcore._errors import (
     UnderdeterminedError,
     UnknownColumnError,
 )
+from sketchcore._lazy import export_lazily
 
 if TYPE_CHECKING:
     from sketchcore._config import Config
@@ -54,14 +54,4 @@ _HOMES = {
     "Sketch": "_sketch",
     "hadamard": "_hadamard",
 }
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'sketchcore' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"sketchcore.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+export_lazily(__name__, _HOMES)

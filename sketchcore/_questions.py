@@ -138,7 +138,7 @@ class Questions:
         census, config = self._state.census, self._state.config
         if census.counts is not None:
             if overdrawn := census.counts.overdrawn:
-                return [f"{overdrawn:,} row keys have more retractions than updates"]
+                return [f"row keys with more retractions than updates: {overdrawn:,}"]
             return []
         # ‖Π1‖² is the number of rows, to within a few standard errors and one chance collision.
         tolerance = 6 * math.sqrt(2 / config.size) * census.declared + 2.5 / config.sparsity

@@ -43,7 +43,7 @@ class State:
         """Add a batch."""
         if len(batch.events) > 1 or batch.codes is None:
             thread_count()  # A bad setting must raise now, and not half-way.
-        self._extend([name for _, name, _ in batch.columns])
+        self.extend([name for _, name, _ in batch.columns])
         positions = self.schema.positions
         routes = [Route(code, positions[name], bands) for code, name, bands in batch.columns]
         for start in range(0, len(batch.elements) if routes else 0, HEADROOM):
@@ -68,7 +68,7 @@ class State:
 
     def merge(self, other: Self, negate: bool) -> None:
         """Add a sketch that `check_merge` has passed."""
-        self._extend(other.schema.names)
+        self.extend(other.schema.names)
         columns = [self.schema.positions[name] for name in other.schema.names]
         self.sums.merge(other.sums, columns, negate)
         self.census.merge(other.census, negate)
@@ -124,7 +124,8 @@ class State:
                 total += max(0, BYTES_A_KEY * (len(counts) + new) - counts.nbytes)
         return total
 
-    def _extend(self, names: Sequence[str]) -> None:
+    def extend(self, names: Sequence[str]) -> None:
+        """Add the columns that are missing."""
         schema = self.schema.extended(names)
         if schema is not self.schema:
             if len(schema.names) > MAX_COLUMNS:

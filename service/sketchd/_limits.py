@@ -7,7 +7,7 @@ from sketchcore._inputs.arguments import show
 from sketchd._hosted import Hosted, charge
 from sketchd._refusals import over_limit
 from sketchd._settings import Settings
-from sketchd.storage._records import Change, Merge
+from sketchd.storage._records import Change, Merge, columns_of
 
 
 def check_columns(settings: Settings, count: int, new: Iterable[str] = ()) -> None:
@@ -50,10 +50,7 @@ class Budget:
         state = hosted.sketch._state
         if isinstance(change, Merge):
             state.check_merge(change.state)
-            names: Iterable[str] = change.state.schema.names
-        else:
-            names = (name for _, name, _ in change.columns)
-        new = self._names.get(hosted, set()).union(state.schema.missing(names))
+        new = self._names.get(hosted, set()).union(state.schema.missing(columns_of(change)))
         if new:
             check_columns(self._settings, len(state.schema.names) + len(new), new)
         pending = self._growth.get(hosted, 0)

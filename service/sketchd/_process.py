@@ -23,7 +23,7 @@ class _WithoutPandas(importlib.abc.MetaPathFinder):
 
 def tune_process() -> None:
     """Call this before NumPy is imported."""
-    gc.disable()
+    gc.set_threshold(200_000)
     sys.meta_path.insert(0, _WithoutPandas())
     sys.setswitchinterval(_SWITCH_SECONDS)
     # Idle OpenBLAS threads spin, and would take cores from the kernels after every query.
@@ -37,6 +37,6 @@ def tune_process() -> None:
 
 
 def end_loading() -> None:
-    """Collect garbage again, but never walk what has been imported: numba alone is huge."""
+    """Collect garbage as usual again, but never walk what has been imported: numba alone is huge."""
     gc.freeze()
-    gc.enable()
+    gc.set_threshold(2000)

@@ -22,7 +22,7 @@ from sketchd._logs import log
 from sketchd._metrics import Metrics
 from sketchd._settings import Settings
 from sketchd.storage._database import Database
-from sketchd.storage._records import Change, Merge
+from sketchd.storage._records import Change, Merge, columns_of
 from sketchd.storage._store import LOG, Chunk, Receipt, Row, Store
 
 _Result = TypeVar("_Result")
@@ -188,16 +188,25 @@ class Writer:
     def _apply(
         self, hosted: Hosted, row: Row, outcomes: dict[Write, Outcome | SketchError]
     ) -> None:
+        logged = [
+            (write.change, write.size)
+            for write, outcome in outcomes.items()
+            if isinstance(outcome, Outcome)
+            and not (outcome.repeated or isinstance(write.change, SketchError))
+        ]
         with hosted.sketch._lock:
             self._metrics.updates.inc(row.updates - hosted.row.updates)
             self._metrics.batches.inc(row.head - hosted.row.head)
             hosted.row = row
-            _answer(outcomes)
             try:
-                for write, outcome in outcomes.items():
-                    if isinstance(outcome, Outcome) and not outcome.repeated:
-                        assert not isinstance(write.change, SketchError)
-                        hosted.apply(write.change, write.size)
+                try:
+                    # The next request is checked without the lock, and may use a new column.
+                    for change, _ in logged:
+                        hosted.sketch._state.extend(columns_of(change))
+                finally:
+                    _answer(outcomes)
+                for change, size in logged:
+                    hosted.apply(change, size)
             except Exception as error:
                 log(logging.ERROR, "a logged batch was not applied", exc_info=True)
                 hosted.withdraw(f"it failed in memory ({error!r}); a restart brings it back whole")

@@ -6,8 +6,9 @@ for batch in reader:
 print(reader.report.notices)
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from sketchcore._lazy import export_lazily
 
 if TYPE_CHECKING:
     from sketchcore.tables._batches import EntryBatch, RowBatch
@@ -26,14 +27,4 @@ _HOMES = {
     "RowBatch": "_batches",
     "TableReader": "_reader",
 }
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'sketchcore.tables' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"sketchcore.tables.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+export_lazily(__name__, _HOMES)

@@ -130,7 +130,7 @@ def test_warnings_for_a_small_size_and_for_rows_counted_wrongly(make):
     assert "declared twice" in twice.regress("y").warnings[0]
     overdrawn = sketched(make, intercept="tracked")
     overdrawn.retract("stranger", "a", 1)
-    assert "1 row keys have more retractions" in overdrawn.regress("y").warnings[0]
+    assert "more retractions than updates: 1" in overdrawn.regress("y").warnings[0]
 
 
 @pytest.mark.parametrize(

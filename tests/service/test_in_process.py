@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 
 from sketchcore import Sketch, UnavailableError, _compile
+from sketchcore._batches import column_batch
 from sketchd import _snapshots
+from sketchd._hosted import Hosted
 from sketchd._service import Service
 from sketchd._settings import Settings
 from sketchd._warm_up import warm_up
@@ -100,6 +102,21 @@ def test_any_one_storage_operation_may_fail(tmp_path, monkeypatch, caplog, rolls
         if not struck:
             break
     assert doomed > 40
+
+
+def test_an_acknowledged_column_can_be_used_before_its_batch_is_applied(tmp_path, monkeypatch):
+    release, apply = threading.Event(), Hosted.apply
+    monkeypatch.setattr(Hosted, "apply", lambda *arguments: release.wait(60) and apply(*arguments))
+    with running(tmp_path) as service:
+        hosted, _ = service.create("a", {"columns": ["old"]})
+        added, used = Future(), Future()
+        service.write(hosted, lambda _: column_batch(["new"]), None, b"", added)
+        added.result()
+        try:
+            service.write(hosted, lambda s: s._entries(1, "new", 1, negate=False), None, b"", used)
+        finally:
+            release.set()
+        assert used.result().applied == 1
 
 
 def test_commits_are_flushed_to_the_disk(tmp_path):

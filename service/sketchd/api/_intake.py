@@ -63,7 +63,7 @@ class Intake:
 
     def __init__(self, service: Service) -> None:
         self.service, self.settings = service, service.settings
-        self._decoders = ThreadPoolExecutor(max(2, thread_count()), "sketchd-decode")
+        self._decoders = ThreadPoolExecutor(max(4, thread_count()), "sketchd-decode")
         self._solvers = ThreadPoolExecutor(max(2, thread_count() // 2), "sketchd-query")
         self._errands = ThreadPoolExecutor(4, "sketchd-errand")
         self._queued = self._queries = 0

@@ -1,6 +1,7 @@
 """A change to a sketch as a record of the log. docs/format.md specifies the layout."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -46,6 +47,13 @@ class _MergeHeader(msgspec.Struct, tag="merge"):
 
 
 _HEADERS = msgspec.json.Decoder(_BatchHeader | _MergeHeader)
+
+
+def columns_of(change: Change) -> Sequence[str]:
+    """The names of the columns that a change touches."""
+    if isinstance(change, Merge):
+        return change.state.schema.names
+    return [name for _, name, _ in change.columns]
 
 
 def apply(state: State, change: Change) -> None:
