@@ -37,6 +37,6 @@ def tune_process() -> None:
 
 
 def end_loading() -> None:
-    """Collect garbage as usual again, but never walk what has been imported: numba alone is huge."""
+    """Collect garbage as usual again, but never walk what has been imported, which is huge."""
     gc.freeze()
     gc.set_threshold(2000)
