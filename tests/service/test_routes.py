@@ -74,6 +74,7 @@ def test_a_bad_json_value_is_refused_by_its_place(http, create, template, value)
             "cut short",
         ),
         ("updates", {**JSON, "Idempotency-Key": "k" * 256}, "{}", 422, "Idempotency-Key"),
+        ("updates", CSV, "", 422, "the body is empty"),
         ("updates", CSV, "i,j,v\n1,0,1\n2,0,oops\n", 422, "line 3"),
         ("updates", ARROW, arrow({"i": [1], "j": [0]}), 422, "fields i, j and v"),
         ("updates", ARROW, arrow({"i": [1], "j": [0], "v": [[1]]}), 422, 'field "v"'),

@@ -34,6 +34,8 @@ LINES: dict[str, Literal["csv", "jsonl"]] = {
 
 def updates(sketch: Sketch, body: Body, retract: bool, settings: Settings) -> Batch:
     """The batch for `/updates`."""
+    if not body.data or body.data.isspace():
+        raise InputError("the body is empty")  # As a failed export leaves it.
     if body.media_type == JSON:
         keys, columns, values = _json.read_updates(body.data, settings)
     elif body.media_type == ARROW:
