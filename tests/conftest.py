@@ -1,7 +1,9 @@
 import uuid
 
 import pytest
+import scipy.linalg  # noqa: F401  (Loads the second BLAS, so that it is limited too.)
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from sketchcore import Sketch
 from tests.support.server import Server
@@ -14,6 +16,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Where tests share the cores, BLAS threads that wait for each other take far longer."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

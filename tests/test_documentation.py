@@ -44,6 +44,11 @@ def test_the_tutorial_prints_what_it_shows(server, tmp_path):
     assert blocks("docs/tutorial.md", "text", server) in output
 
 
+def test_the_examples_for_whole_matrices(server):
+    program = blocks("docs/matrices.md", "python", server) + "\nprint(narrow.shape)"
+    assert run(sys.executable, "-c", program).strip() == "(100000, 16)"
+
+
 def test_the_demo_covers_the_exact_fit():
     output = run(sys.executable, ROOT / "examples/flights.py")
     assert "327,346 flights" in output

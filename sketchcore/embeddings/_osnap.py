@@ -33,7 +33,7 @@ class OSNAP(StreamingEmbedding):
 
     The "block" construction cuts the rows into `sparsity` blocks, with one nonzero in each. The
     "graph" construction picks `sparsity` distinct rows out of all. With `sign_consistent`, a
-    column's nonzeros share one sign.
+    column's nonzeros share one sign, which biases the sketch by about sparsity * d / size.
     """
 
     size: int = 8192

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.linalg  # noqa: F401  (Loads the second BLAS, so that it is limited too.)
-from threadpoolctl import threadpool_limits
 
 from sketchclient._cli import main
 
@@ -28,13 +26,6 @@ class Outcome(NamedTuple):
         fit = self.json
         first = {} if fit["intercept"] is None else {"(intercept)": fit["intercept"]}
         return pd.Series(first | fit["coefficients"])
-
-
-@pytest.fixture(autouse=True)
-def _one_blas_thread():
-    """Where tests share the cores, BLAS threads that wait for each other take far longer."""
-    with threadpool_limits(1):
-        yield
 
 
 @pytest.fixture

@@ -1,1 +1,0 @@
-from tests.support.blas import one_blas_thread  # noqa: F401
