@@ -7,6 +7,7 @@ import sys
 
 import httpx
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from scipy import sparse
@@ -75,6 +76,19 @@ def test_a_later_failure_says_how_much_was_applied_and_can_be_finished(server, c
         sketch.add_columns("b")
         assert sketch.update(KEYS, columns, 1, idempotency_key=caught.value.idempotency_key) == 25
         assert sketch.info().updates == 25
+
+
+@pytest.mark.parametrize("container", [list, np.array, pd.Categorical])
+def test_a_call_can_be_finished_after_a_later_entry_is_corrected(server, create, container):
+    local = Sketch(["b", "c"], size=16)
+    local.update(KEYS, ["c"] * 24 + ["b"], 1)
+    with server.client(batch_size=10) as client:
+        sketch = client.sketch(create(["b", "c"], size=16).name)
+        with pytest.raises(UnknownColumnError) as caught:
+            sketch.update(KEYS, container(["c"] * 24 + ["typo"]), 1)
+        key = caught.value.idempotency_key
+        sketch.update(KEYS, container(["c"] * 24 + ["b"]), 1, idempotency_key=key)
+        assert sketch.digest() == local.digest()
 
 
 def test_a_key_cannot_be_reused_with_another_split_or_length(server, create):

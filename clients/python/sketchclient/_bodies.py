@@ -46,11 +46,17 @@ def update_batches(entries: Entries, batch_size: int) -> Batches:
     elif labels is not None:
         names = pa.array(labels, pa.string())
     for part in _parts(keys, batch_size):
-        columns = pa.array(_narrow(codes[part]))
-        if names is not None:
-            columns = pa.DictionaryArray.from_arrays(columns, names, safe=False)
+        columns = pa.array(_narrow(codes[part])) if names is None else _coded(codes[part], names)
         arrays = [_key_array(keys[part]), columns, pa.array(values[part])]
         yield part.start, _stream(arrays, ["i", "j", "v"], len(keys))
+
+
+def _coded(codes: Any, names: Any) -> Any:
+    """Only the names that a batch uses, so that correcting a later batch leaves its bytes alone."""
+    is_used = np.zeros(len(names), bool)
+    is_used[codes] = True
+    indices = _narrow((np.cumsum(is_used) - 1) * is_used)[codes]
+    return pa.DictionaryArray.from_arrays(indices, names.filter(is_used), safe=False)
 
 
 def row_batches(keys: Keys, cells: Any, names: list[str], batch_size: int) -> Batches:
