@@ -49,6 +49,8 @@ def unknown_column(label: int | str, known: Iterable[str], owner: str) -> Unknow
     wanted = str(label)[:_LONGEST_COMPARED].casefold().strip()
     if not names:
         hint = "it has no columns yet"
+    elif isinstance(label, int) and str(label) in names:
+        hint = f"an integer is a position here, so write {show(str(label))} for the name"
     elif isinstance(label, str) and (near := difflib.get_close_matches(wanted, folded, n=1)):
         hint = f"did you mean {show(folded[near[0]])}?"
     else:

@@ -1,5 +1,6 @@
 """A table of whole rows, from an array, a sparse matrix or a data frame."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -27,7 +28,10 @@ def as_rows(keys: Any, values: Any, columns: Any) -> tuple[Keys, Table]:
     key_array = as_keys(keys, "row")
     table = as_table(values, columns)
     if len(key_array) != table.cells.shape[0]:
-        raise InputError(f"the lengths differ: {len(key_array)} keys, {table.cells.shape[0]} rows")
+        message = f"the lengths differ: {len(key_array)} keys, {table.cells.shape[0]} rows"
+        if table.cells.shape == (1, len(key_array)):
+            message += "; a vector is one row, unless `columns` names a single column"
+        raise InputError(message)
     return key_array, table
 
 
@@ -37,7 +41,7 @@ def as_table(values: Any, columns: Any) -> Table:
     A vector is one row, unless a single column is named.
     """
     labels = None if columns is None else as_labels(columns, "columns")
-    if (named := _named_columns(values)) is not None:
+    if not is_sparse(values) and (named := _named_columns(values)) is not None:
         cells, labels = _from_frame(values, named, labels)
     else:
         cells = _from_sparse(values) if is_sparse(values) else _from_dense(values, labels)
@@ -45,6 +49,11 @@ def as_table(values: Any, columns: Any) -> Table:
             raise InputError(f"the rows have {cells.shape[1]} values for {len(labels)} columns")
     check_cells(cells, labels)
     return Table(cells, labels)
+
+
+def is_pandas_index(label: Any) -> bool:
+    """Whether Arrow made this column out of a pandas frame's unnamed index."""
+    return isinstance(label, str) and re.fullmatch(r"__index_level_\d+__", label) is not None
 
 
 def _named_columns(values: Any) -> list[tuple[Any, Any]] | None:
@@ -65,8 +74,9 @@ def _named_columns(values: Any) -> list[tuple[Any, Any]] | None:
 def _from_frame(
     frame: Any, named: list[tuple[Any, Any]], wanted: list[int | str] | None
 ) -> tuple[Any, list[int | str]]:
+    """A frame's labels are names, even those that are integers: they are never positions."""
     if wanted is None:
-        wanted = as_labels([label for label, _ in named], "columns")
+        wanted = as_labels([label for label, _ in named if not is_pandas_index(label)], "columns")
     names = [str(label) for label in wanted]
     asked = set(names)
     require_distinct([str(label) for label, _ in named if str(label) in asked])
@@ -81,7 +91,7 @@ def _from_frame(
         if len(column) != len(cells):
             raise InputError(f"column {show(name)} has {len(column)} values, not {len(cells)}")
         cells[:, position] = column
-    return cells, wanted
+    return cells, list(names)
 
 
 def _column(vector: Any, label: int | str) -> Any:

@@ -47,6 +47,8 @@ def as_vector(given: Any, noun: str, place: str) -> Any:
     if isinstance(given, pa.Array | pa.ChunkedArray):
         return _from_arrow(given, noun, place)
     if hasattr(given, "to_arrow"):  # A Polars series.
+        if str(given.dtype) in ("Int128", "UInt128", "Object"):  # Arrow has no such types.
+            return given.to_list()
         return _from_arrow(given.to_arrow(), noun, place)
     if not hasattr(given, "__array__"):
         return list(given)
@@ -83,7 +85,7 @@ def _from_arrow(array: Any, noun: str, place: str) -> Any:
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_decimal(kind) or not len(array):
         return array.to_pylist()
-    raise refuse(place, 0, f"a {noun} cannot have the type {kind}")
+    raise refuse(place, 0, f"a {noun} cannot have the type {kind}; convert it first")
 
 
 def whole_floats(array: Any, noun: str, place: str) -> Any:

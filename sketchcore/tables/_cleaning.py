@@ -225,13 +225,17 @@ class Cleaner:
             earliest = max(0, 2 - self._reporter.report.rows, len(cells) - _FOOTER_ROWS)
             texts = [column for column in cells.columns.values() if column.dtype == pl.String][:3]
             for row in range(earliest, len(cells)):
-                if any(_TOTAL.match(column[row] or "") for column in texts):
+                labels = [column[row] or "" for column in texts]
+                if any(_TOTAL.match(label) or label == "All" for label in labels):
                     above = self._sums - np.nansum(values[row:], axis=0)
                     agrees = np.isclose(values[row], above, rtol=1e-3, atol=0) & (above != 0)
                     if agrees.any() and 2 * agrees.sum() >= np.isfinite(values[row]).sum():
                         self._reporter.notice("skipped a row of totals", cells.lines[row])
                         self._sums -= np.nan_to_num(values[row])
                         return [row]
+                    if any(_TOTAL.fullmatch(label.rstrip(": ")) for label in labels):
+                        notice = "kept a row labelled as a total, as it does not sum the rows above"
+                        self._reporter.notice(notice, cells.lines[row])
         return []
 
     def _note_drops(self) -> None:

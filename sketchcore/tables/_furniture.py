@@ -148,7 +148,8 @@ def skip_units(cells: Cells, context: Context) -> bool:
         cell = column[0]
         if cell is None or (isinstance(cell, str) and numbers.is_marker(cell)):
             continue
-        if not isinstance(cell, str) or looks_numeric(cell):
+        # A reading below a detection limit, such as <0.1, is a bad value and not a unit.
+        if not isinstance(cell, str) or looks_numeric(cell.lstrip("<>≤≥=~≈ ")):
             return False
         below = numbers.present(column[1:50])
         over_numbers += not below.is_empty() and bool(numbers.is_number(below).all())

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 
 from sketchcore._errors import UnderdeterminedError
@@ -157,7 +158,7 @@ def _is_header(first: Row, below: Sequence[Row], context: Context) -> bool:
     # Years or wavelengths head some columns. Asking for one that is not a position says so.
     if any(cell in expected and not _is_position(cell, first.width) for cell in numbers):
         return True
-    if not words and not counts_from_zero:
+    if not words and not counts_from_zero and not _may_be_labels(first, below):
         return False
     if counts_from_zero and not all(_is_whole(row) for row in below):
         return True
@@ -169,6 +170,19 @@ def _is_header(first: Row, below: Sequence[Row], context: Context) -> bool:
         first.line,
         remedy="say which with --header or --no-header, or pass over it with --skip-lines",
     )
+
+
+def _may_be_labels(first: Row, below: Sequence[Row]) -> bool:
+    """Whether a row of numbers stands apart like a header: as years, or by an empty corner."""
+    if _are_years(first) and not any(map(_are_years, below)):
+        return True
+    names = [cell for cell in _column(below, 0) if not looks_numeric(cell)]
+    return not first.cells[0] and 0 < len(below) == len(set(names))
+
+
+def _are_years(row: Row) -> bool:
+    years = [cell for cell in row.filled if re.fullmatch(r"(18|19|20)[0-9]{2}", cell)]
+    return len(row.filled) == len(set(years)) > 1
 
 
 def _is_position(name: str, width: int) -> bool:

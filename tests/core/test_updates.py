@@ -85,6 +85,7 @@ def test_a_far_row_takes_no_more_room_than_row_zero(make):
         pd.Series(["42", "-1"], dtype="category"),
         pd.Series(["42", "-1"], index=[5, 0]),
         pl.Series(["42", "-1"]),
+        pl.Series([42, 2**64 - 1], dtype=pl.Int128),
         pl.Series(["42", "-1"], dtype=pl.Categorical),
         pa.chunked_array([["42"], ["-1"]]),
         pa.array(["x", "42", "-1"])[1:],
@@ -127,6 +128,8 @@ def test_a_column_is_a_name_or_a_position(make, columns):
         (TABLE[:, ::-1], [2, 1, 0]),
         (sparse.csr_array(TABLE), None),
         (sparse.csc_matrix(TABLE), NAMES),
+        (sparse.dok_array(TABLE), None),
+        (pa.table(pd.DataFrame(TABLE, columns=NAMES, index=[7, 1, 2, 9])), None),
         (pd.DataFrame(TABLE, columns=NAMES)[NAMES[::-1]], None),
         (pd.DataFrame(TABLE, columns=NAMES).assign(note="text"), NAMES),
         (pl.DataFrame(TABLE, schema=NAMES, orient="row"), None),
@@ -233,6 +236,15 @@ def test_columns_appear_on_first_use_and_only_with_their_batch(make):
     assert sketch.columns == ["b", "a", "-1", "7", "1000000000000", "e"]
     with pytest.raises(InputError, match="name its columns"):
         sketch.add_rows([1], np.ones((1, 6)))
+
+
+def test_a_frames_integer_labels_are_names_and_not_positions(make):
+    sketch = make(["2", "0", "2020"], size=16)
+    sketch.add_rows(range(4), pd.DataFrame(TABLE, columns=[2, 0, 2020]))
+    expected = reference.dense(sketch.config, range(4)) @ TABLE
+    np.testing.assert_allclose(sketch.matrix(), expected, atol=1e-15)
+    with pytest.raises(UnknownColumnError, match='write "2020" for the name'):
+        sketch.update(1, 2020, 1)
 
 
 def test_empty_calls_change_nothing(make):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sketchcore import FormatError
+from sketchcore import FormatError, InputError
 
 RANDOM = np.random.default_rng(5)
 ROWS = 260
@@ -141,6 +141,24 @@ def test_a_value_that_equals_a_wanted_name_is_not_the_header(read):
 def test_a_row_called_total_stays_unless_it_is_the_sum(read):
     assert read("firm,x,y\nBP,1,2\nShell,3,4\nTotal,5,9\n").columns["x"] == [1, 3, 5]
     assert read("firm,x,y\nBP,1,2\nShell,3,4\nTotal,4,6\n").columns["x"] == [1, 3]
+
+
+def test_a_pivot_tables_margin_is_skipped_and_a_total_that_stays_gets_a_notice(read):
+    assert read("n,x,y\na,1,2\nb,3,4\nAll,4,6\n").columns["x"] == [1, 3]
+    assert "kept a row labelled as a total" in read("n,x\na,1\nb,3\nPart,4\nTotal,4\n").notices
+
+
+@pytest.mark.parametrize("text", [",7,8\nann,1.5,2\nbob,3,4\n", "2019,2020\n1.5,2\n3,4\n"])
+def test_a_header_of_numbers_is_not_taken_for_a_row(read, text):
+    with pytest.raises(InputError, match="could be the header"):
+        read(text)
+    assert next(iter(read(text, header=True).columns.values())) == [1.5, 3]
+    assert read("2019,2020\n1999,2004\n").columns["0"] == [2019, 1999]
+
+
+def test_readings_below_a_limit_are_not_taken_for_units(read):
+    with pytest.raises(InputError, match=r"line 2.*<0\.1"):
+        read("x,y\n<0.1,<5\n1,2\n3,4\n")
 
 
 def test_a_file_without_a_header_keeps_its_first_row(read):

@@ -14,6 +14,7 @@ import pyarrow as pa
 from sketchcore import FormatError, InputError
 from sketchcore._inputs.arguments import show
 from sketchcore._inputs.names import require_distinct
+from sketchcore._inputs.rows import is_pandas_index
 from sketchcore._inputs.vectors import is_text
 from sketchd._refusals import over_limit
 from sketchd._settings import Settings
@@ -39,6 +40,9 @@ def read_rows(data: bytes, key: str, settings: Settings) -> tuple[Any, Any, list
         raise InputError(f"the stream has no field {show(key)} for the row keys; name one by ?key=")
     position = table.schema.names.index(key)
     keys, table = table.column(position), table.remove_column(position)
+    table = table.select(
+        [k for k, name in enumerate(table.schema.names) if not is_pandas_index(name)]
+    )
     if not table.num_columns:
         return keys, None, None
     if table.num_columns == 1 and pa.types.is_map(table.schema[0].type):
