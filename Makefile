@@ -34,7 +34,7 @@ lint: $(VENV)/installed-dev
 # The kernels are compiled first, or every test process would compile them for itself.
 test: lint
 	$(BIN)/python -c "from sketchd import _server; _server.warm_up()"
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks

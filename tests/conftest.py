@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that parallel workers finish together."""
+    items.sort(key=lambda item: item.path.name not in ("test_spark.py", "test_installation.py"))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread():
     """Where tests share the cores, BLAS threads that wait for each other take far longer."""
