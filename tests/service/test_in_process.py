@@ -94,10 +94,10 @@ def test_any_one_storage_operation_may_fail(tmp_path, monkeypatch, caplog, rolls
         ):
             patch.setattr(Database, "execute", failing)
             scenario(service)
-            assert service.find("kept").sketch.to_bytes() == model.to_bytes(), struck
+            assert service.find("kept").sketch.digest() == model.digest(), struck
         with running(tmp_path / str(doomed)) as service:
             (hosted,) = service.everything()
-            assert hosted.sketch.to_bytes() == model.to_bytes(), struck
+            assert hosted.sketch.digest() == model.digest(), struck
             assert sorted(service.receipts(hosted, "")) == ["key 1", "key 2", "key 3"]
         if not struck:
             break
