@@ -101,7 +101,8 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.intake = intake
-    app.include_router(_routes.router)
+    # Added directly, since an included router is matched twice on every request.
+    app.router.routes += _routes.router.routes
     app.include_router(_operations(service, intake))
     app.add_middleware(Guard, service=service)
     _openapi.complete(app.openapi())

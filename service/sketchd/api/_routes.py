@@ -15,7 +15,7 @@ from sketchd.api._json import read_model
 from sketchd.api._problems import answer
 
 _Handler = Callable[[Request], Awaitable[Response]]
-router = APIRouter(prefix="/v1/sketches")
+router = APIRouter(prefix="/v1/sketches", generate_unique_id_function=lambda route: route.name)
 
 
 def _route(
