@@ -27,7 +27,6 @@ from sketchd.storage._store import LOG, Chunk, Receipt, Row, Store
 
 _Result = TypeVar("_Result")
 _GROUP_BYTES = 16 << 20
-_CHECKPOINT_BYTES = 256 << 10
 
 
 class Outcome(NamedTuple):
@@ -80,7 +79,6 @@ class Writer:
         self._queue: collections.deque[Write | _Task] = collections.deque()
         self._wake = threading.Condition()
         self._closing = False
-        self._unsettled = 0
         self._thread = threading.Thread(target=self._run, name="sketchd-writer", daemon=True)
         self._thread.start()
 
@@ -127,11 +125,6 @@ class Writer:
             group.append(write)
             size += write.size
         self._write(group)
-        self._unsettled += size
-        if self._unsettled >= _CHECKPOINT_BYTES and not self._queue:
-            # Clients are still preparing their next requests, so this costs them no time.
-            self._unsettled = 0
-            self._database.checkpoint()
         return True
 
     def _explained(self, error: Exception) -> Exception:

@@ -152,11 +152,6 @@ class Database:
         if self._connection.in_transaction:
             self.execute("ROLLBACK")
 
-    def checkpoint(self) -> None:
-        """Move the WAL into the database now, so that no commit has to. Failing loses nothing."""
-        with contextlib.suppress(sqlite3.Error):
-            self.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
-
     def explain(self, error: sqlite3.Error) -> UnavailableError:
         """What to tell a client whose request the storage failed."""
         is_full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
