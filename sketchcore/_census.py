@@ -45,14 +45,15 @@ class Census:
         """Note an event for each key. `declare` says that the caller vouches for these rows."""
         step = -1 if negate else 1
         if self.counts is not None:
-            self.count(elements, np.array([step], np.int64))
+            self._add_ones(*self.counts.add(elements, np.array([step], np.int64)))
         elif declare and self.mode == "declared":
             self._add_ones(elements, np.full(len(elements), float(step)))
             self.declared += step * len(elements)
 
     def count(self, elements: NDArray[np.uint64], steps: NDArray[np.int64]) -> None:
-        """Add to the counts of tracked keys."""
+        """Add to the counts of distinct tracked keys."""
         assert self.counts is not None
+        self.counts.reserve(len(elements))
         self._add_ones(*self.counts.add(elements, steps))
 
     def merge(self, other: Self, negate: bool) -> None:

@@ -79,18 +79,24 @@ class KeyCounts:
             self._resize(max(_LEAST_SLOTS, 2 * len(self)))
         return changed[:found], signs[:found]
 
+    def reserve(self, keys: int) -> None:
+        """Make room for this many keys at once, instead of by doubling."""
+        if keys > len(self._slots) * 3 // 4:
+            self._resize(2 * keys)
+
     def absent(self, elements: NDArray[np.uint64]) -> int:
         """How many distinct keys among `elements` have no count."""
         return _count_absent(self._slots, self._salt, np.unique(elements))
 
     def largest(self) -> int:
         """The size of the largest count."""
-        return int(max(self._slots[:, 1].max(), -self._slots[:, 1].min()))
+        return _largest(self._slots)
 
     def items(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
         """The keys and their counts, in no particular order."""
-        used = self._slots[:, 1] != 0
-        return self._slots[used, 0].view(np.uint64), self._slots[used, 1]
+        elements, counts = np.empty(len(self) + 1, np.uint64), np.empty(len(self) + 1, np.int64)
+        _gather(self._slots, elements, counts)
+        return elements[:-1], counts[:-1]
 
     def copy(self) -> Self:
         """A table of its own with the same counts."""
@@ -191,6 +197,23 @@ def _rehash(old: Slots, new: Slots, salt: Word) -> None:
         if old[i, 1]:
             slot = _find(new, salt, old[i, 0])
             new[slot, 0], new[slot, 1] = old[i, 0], old[i, 1]
+
+
+@kernel
+def _gather(slots: Slots, elements: Words, counts: Integers) -> None:
+    """Free slots are written too, to save a branch, so the outputs need one spare place."""
+    found = 0
+    for i in range(len(slots)):
+        elements[found], counts[found] = slots[i, 0], slots[i, 1]
+        found += slots[i, 1] != 0
+
+
+@kernel
+def _largest(slots: Slots) -> int:
+    largest = 0
+    for i in range(len(slots)):
+        largest = max(largest, abs(slots[i, 1]))
+    return largest
 
 
 @kernel
