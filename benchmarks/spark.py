@@ -2,7 +2,6 @@
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,9 @@ from pyarrow import parquet
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import LinearRegression
 
-from benchmarks.harness import compare, figure, heading, report
+from benchmarks.harness import compare, figure, heading, median_seconds, report
 from sketchclient.spark import sketch_entries
+from sketchclient.spark._bridge import map_partitions
 from tests.support.cluster import cluster
 
 COLUMNS, FILES = 50, 20
@@ -34,11 +34,6 @@ def write_log(folder: Path, events: int, keys: int) -> None:
             parquet.write_table(table, folder / f"{number + offset}.parquet")
 
 
-def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=50_000_000)
@@ -49,26 +44,30 @@ def main() -> None:
         write_log(folder, arguments.events, arguments.keys)
         log = spark.read.parquet(str(folder))
 
-        def ours(events=log, intercept="tracked"):
-            return sketch_entries(events, "i", "j", "v", intercept=intercept).regress(TARGET)
+        fits = {}
 
-        def theirs(events=log):
+        def ours(intercept):
+            fits[intercept] = sketch_entries(log, *"ijv", intercept=intercept).regress(TARGET)
+
+        def theirs():
             # Naming the columns saves Spark a pass, and the normal equations need only one.
-            table = events.groupBy("i").pivot("j", NAMES).sum("v").fillna(0.0)
+            table = log.groupBy("i").pivot("j", NAMES).sum("v").fillna(0.0)
             rows = (
                 VectorAssembler(inputCols=FEATURES, outputCol="features").transform(table).cache()
             )
             model = LinearRegression(labelCol=TARGET, solver="normal").fit(rows)
-            rows.unpersist()
-            return model
+            rows.unpersist(blocking=True)
+            fits["exact"] = [model.intercept, *model.coefficients]
 
-        for side in (ours, theirs):  # Both start their workers and compile before they are timed.
-            side(log.sample(0.002, seed=0))
-        fit, seconds = timed(ours)
-        _, untracked = timed(lambda: ours(intercept="none"))
-        _, bare = timed(log.mapInArrow(lambda batches: (b[:1] for b in batches), log.schema).count)
-        model, baseline = timed(theirs)
-        exact = [model.intercept, *model.coefficients]
+        seconds, untracked, floor, bare, baseline = median_seconds(
+            lambda: ours("tracked"),
+            lambda: ours("none"),
+            lambda: map_partitions(log, lambda batches: sum(map(len, batches))).sum(),
+            lambda: log.mapInArrow(lambda batches: (b[:1] for b in batches), log.schema).count(),
+            theirs,
+            repeats=3,
+        )
+        fit, exact = fits["tracked"], fits["exact"]
 
     heading(
         f"Spark: {arguments.events:,} events, {arguments.keys:,} keys, two executors of one core"
@@ -76,7 +75,8 @@ def main() -> None:
     peer = "groupBy, pivot and MLlib"
     compare("`sketch_entries`, tracked intercept, and `regress`", seconds, peer, baseline, target=5)
     compare("The same without an intercept", untracked, peer, baseline)
-    report("Floor: a bare `mapInArrow` pass", figure(bare))
+    report("Floor: Spark reading the log and handing it to Python", figure(floor))
+    report("A bare `mapInArrow` pass", figure(bare))
     terms = [("(intercept)", fit.intercept, fit.intercept_interval)]
     terms += [(name, fit.coefficients[name], fit.intervals[name]) for name in FEATURES]
     print("\n| Term | Sketch | 95% interval | MLlib |\n|---|---|---|---|")

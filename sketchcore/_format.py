@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from sketchcore._census import Census
 from sketchcore._config import Config, configure
 from sketchcore._errors import FormatError, InputError
 from sketchcore._hashing.polynomial import PRIME
@@ -91,11 +92,17 @@ class Envelope:
     def open(self) -> State:
         """The state that the bytes hold."""
         try:
-            return self._open()
+            return self._open(None)
         except ValueError as error:
             raise FormatError(f"the sketch's contents are invalid: {error}") from None
 
-    def _open(self) -> State:
+    def add_to(self, total: State) -> None:
+        """Merge bytes of our own making, with no table for their keys. An error spoils `total`."""
+        rest = self._open(total.census)
+        total.check_merge(rest)
+        total.merge(rest, negate=False)
+
+    def _open(self, keys_into: Census | None) -> State:
         header = self.header
         config, embedding = configure(**vars(header.config))
         names = as_names([column.name for column in header.columns])
@@ -130,7 +137,7 @@ class Envelope:
             counts = np.require(_bounded(take("<i8", header.tracked_keys)), np.int64, ["C", "A"])
             if elements[-1] >= PRIME or (elements[1:] <= elements[:-1]).any() or not counts.all():
                 raise ValueError("the tracked keys are out of order or range, or have no count")
-            state.census.count(elements, counts)
+            (keys_into or state.census).count(elements, counts)
         return state
 
 

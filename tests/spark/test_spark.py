@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from sketchclient.spark import entries_sink, rows_sink, sketch_entries, sketch_rows
+from sketchclient.spark._bridge import map_partitions
 from sketchcore import InputError, Sketch, UnknownColumnError
 from tests.support.cluster import cluster
 from tests.support.data import online_retail
@@ -87,6 +88,27 @@ def test_rows_with_string_keys_and_awkward_names(spark, intercept):
     )
 
 
+@pytest.mark.parametrize(
+    ("option", "value", "by_map_in_arrow"),
+    [("maxRecordsPerBatch", 7, False), ("maxRecordsPerBatch", 0, True),
+     ("useLargeVarTypes", "true", False)],
+)  # fmt: skip
+def test_sparks_arrow_settings_change_nothing(spark, option, value, by_map_in_arrow):
+    rows = [(f"k{n % 40}", [" a", "a", "b ", "1.0"][n % 4], n / 7) for n in range(99)]
+    frame = spark.createDataFrame(rows, "i string, j string, v double").coalesce(1)
+    expected = Sketch(size=64, intercept="tracked")
+    for n, (key, _, amount) in enumerate(rows):
+        expected.update(key, "aab1"[n % 4], amount)
+    spark.conf.set(f"spark.sql.execution.arrow.{option}", value)
+    try:
+        lineage = map_partitions(frame, list).toDebugString()
+        sketch = sketch_entries(frame, "i", "j", "v", size=64, intercept="tracked")
+    finally:
+        spark.conf.unset(f"spark.sql.execution.arrow.{option}")
+    assert (b"javaToPython" in lineage) == by_map_in_arrow
+    assert (sketch.digest(), sketch.n_rows) == (expected.digest(), 40)
+
+
 def test_missing_values_follow_the_rules_for_files(spark, tmp_path):
     rows = [("17850.0", "1", 1.5), (" ann ", "0", 2.0), (None, "1", 3.0), ("NA", "1", 4.0)]
     rows += [("bob", None, 5.0), ("cy", "0", None), ("di", "0", float("nan"))]
@@ -101,6 +123,10 @@ def test_missing_values_follow_the_rules_for_files(spark, tmp_path):
         expected.update(["cy", "di"], "0", 0)
     with pytest.raises(InputError, match=r'column "i" at key None.* missing'):
         sketch_entries(frame, "i", "j", "v", missing="error")
+    for names in ([None, None], ["NA", None]):
+        nameless = spark.createDataFrame([("a", j, 1.0) for j in names], frame.schema).coalesce(1)
+        with pytest.warns(UserWarning, match="2 rows with a missing value"):
+            assert sketch_entries(nameless, "i", "j", "v").columns == []
 
 
 def test_a_bad_value_fails_the_job_with_its_column_and_key(spark):

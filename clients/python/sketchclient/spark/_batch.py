@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
 import sketchcore
-from sketchclient.spark._partitions import FAULT_MARK, PARTIAL, Job, merge_partials
+from sketchclient.spark._bridge import map_partitions
+from sketchclient.spark._partitions import FAULT_MARK, Job, merge_partials
 from sketchcore import InputError, Sketch
+from sketchcore._format import inspect
 from sketchcore._inputs.arguments import choice, show
 from sketchcore._inputs.names import as_names, unknown_column
 
@@ -45,7 +47,7 @@ def run(df: "DataFrame", job: Job) -> Sketch:
     choice("missing", job.missing, ("drop", "zero", "error"))
     total = Sketch(**job.settings)
     try:
-        level = _selected(df, job).mapInArrow(job, PARTIAL).rdd.map(tuple)
+        level = map_partitions(_selected(df, job), job)
         while (count := level.getNumPartitions()) > 1:
             grouped = level.mapPartitionsWithIndex(_by_group).partitionBy(-(-count // _FAN_IN), int)
             level = grouped.mapPartitions(merge_partials)
@@ -56,10 +58,10 @@ def run(df: "DataFrame", job: Job) -> Sketch:
             raise getattr(sketchcore, kind)(message) from None
         raise
     for data, gaps in collected:
-        part = Sketch.from_bytes(data)
+        part = inspect(data)
         # The order in which columns first appear depends on the partitioning, so they are sorted.
-        total.add_columns(sorted(part.columns, key=_numbers_first))
-        total.merge(part)
+        total.add_columns(sorted((c.name for c in part.header.columns), key=_numbers_first))
+        part.add_to(total._state)
         if gaps:
             fate = "dropped" if job.missing == "drop" else "counted as zero, or dropped for no key"
             warnings.warn(f"{gaps:,} rows with a missing value were {fate}", stacklevel=3)

@@ -15,7 +15,6 @@ from sketchcore._inputs.arguments import show
 from sketchcore._inputs.values import MAX_VALUE
 from sketchcore._threads import use_threads
 
-PARTIAL = "sketch binary, gaps long"
 FAULT_MARK = "sketchd-fault:"
 # Spark's batches of 10,000 rows are joined, so that the kernels get long runs.
 _CELLS_A_CALL = 1 << 20
@@ -36,8 +35,8 @@ class Job:
         """The columns in the order in which executors get them."""
         return [self.key, *([] if self.label is None else [self.label]), *self.values]
 
-    def __call__(self, batches: Iterable[Any]) -> Iterator[Any]:
-        """One row for the partition: its sketch, and how many of its rows had a gap."""
+    def __call__(self, batches: Iterable[Any]) -> tuple[bytes, int]:
+        """A partition's sketch, and how many of its rows had a gap."""
         from pyspark import TaskContext
 
         from sketchcore import Sketch
@@ -54,13 +53,13 @@ class Job:
             # Only text survives the way back through the JVM.
             fault = f"{type(error).__name__} {error}".encode().hex()
             raise RuntimeError(f"{error} [{FAULT_MARK}{fault}]") from None
-        row = [pa.array([sketch.to_bytes()], pa.binary()), pa.array([gaps], pa.int64())]
-        yield pa.record_batch(row, names=["sketch", "gaps"])
+        return sketch.to_bytes(), gaps
 
     def _add(self, sketch: Any, table: Any) -> int:
         first = len(self.names) - len(self.values)
-        labels = [_labels(table.column(k), is_key=k == 0) for k in range(first)]
-        keys = labels[0]
+        labels = [_labels(table.column(0), is_key=True)]
+        if self.label is not None:
+            labels.append(_names(table.column(1)))
         cells = np.empty((len(table), len(self.values)), order="F")
         for k, name in enumerate(self.values):
             cells[:, k], strays = _numbers(table.column(first + k))
@@ -79,12 +78,11 @@ class Job:
             cells[empty] = 0
             keep = ~(np.logical_or.reduce(unplaced) if self.missing == "zero" else lacking)
             cells, labels = cells[keep], [label.filter(keep) for label in labels]
-            keys = labels[0]
         if self.label is None:
-            sketch.add_rows(keys, cells, self.values)
+            sketch.add_rows(labels[0], cells, self.values)
             return int(lacking.sum())
         try:
-            sketch.update(keys, labels[1], cells[:, 0])
+            sketch.update(*labels, cells[:, 0])
         except InputError as error:
             place = _place(self.label, labels[:1], error.index or 0)
             raise type(error)(f"{place}: {str(error).partition(': ')[2] or error}") from None
@@ -124,6 +122,17 @@ def _labels(column: Any, is_key: bool) -> Any:
     return string_array(labels)
 
 
+def _names(column: Any) -> Any:
+    """The labels of `j`. A few texts recur, so each is tidied once."""
+    if column.type not in (pa.string(), pa.large_string()):
+        return _labels(column, is_key=False)
+    coded = column.dictionary_encode().combine_chunks()
+    tidy = _labels(coded.dictionary, is_key=False)
+    if tidy.null_count:
+        return tidy.take(coded.indices)
+    return pa.DictionaryArray.from_arrays(coded.indices, tidy, safe=False)
+
+
 def _numbers(column: Any) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """A column's values, NaN where missing, and the places of those that are not numbers."""
     if pa.types.is_decimal(column.type):
@@ -147,14 +156,14 @@ def merge_partials(
     partials: Iterable[tuple[int, tuple[bytes, int]]],
 ) -> Iterator[tuple[bytes, int]]:
     """The sum of some partial sketches, read one at a time."""
-    from sketchcore import Sketch
+    from sketchcore._format import encode, inspect
 
     total, gaps = None, 0
     for _, (data, count) in partials:
-        part, gaps = Sketch.from_bytes(data), gaps + count
+        part, gaps = inspect(data), gaps + count
         if total is None:
-            total = part
+            total = part.open()
         else:
-            total.merge(part)
+            part.add_to(total)
     if total is not None:
-        yield total.to_bytes(), gaps
+        yield encode(total), gaps
