@@ -42,6 +42,11 @@ def padded(width: int) -> int:
 
 
 def aligned_zeros(height: int, width: int) -> NDArray[np.float64]:
+    """An `aligned` matrix of zeros."""
+    return aligned(np.zeros, height, width)
+
+
+def aligned(allocate: Callable[[int], Any], height: int, width: int) -> NDArray[np.float64]:
     """A C-ordered matrix that starts on a cache line, so that whole lanes never straddle two.
 
     A large one covers whole huge pages, which NumPy asks Linux for from 4 MiB up. With small
@@ -49,7 +54,7 @@ def aligned_zeros(height: int, width: int) -> NDArray[np.float64]:
     """
     size = 8 * height * width
     unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else _LINE
-    cells = np.zeros((-(-size // unit) + 1) * unit // 8)
+    cells: NDArray[np.float64] = allocate((-(-size // unit) + 1) * unit // 8)
     skip = -cells.ctypes.data % unit // 8
     return cells[skip : skip + height * width].reshape(height, width)
 

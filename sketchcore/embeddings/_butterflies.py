@@ -35,14 +35,13 @@ from sketchcore._lanes import (
 )
 from sketchcore.embeddings._blocks import CodesIn, locate_in_blocks
 from sketchcore.embeddings._fjlt_ose import permute, tile_key
-from sketchcore.embeddings._panels import sum_by_panels
+from sketchcore.embeddings._panels import sum_by_panels, widest_panel
 from sketchcore.embeddings._products import Elements, add_rows, multiply, prefetch_row, signed
 from sketchcore.embeddings._reading import RowReader
 
 if TYPE_CHECKING:
     from sketchcore.embeddings._fjlt_ose import FJLTOSE
 
-_WIDEST_PANEL = 128
 _ROWS_A_PIECE = 8192
 
 
@@ -90,7 +89,7 @@ def multiply_by_tiles(
         scale,
         pieces=len(starts),
         cells_a_piece=min(piece, n) * (width + 8),
-        widest=_WIDEST_PANEL,
+        widest=widest_panel(embedding.size),
     )
 
 
@@ -154,12 +153,13 @@ def _add_eights(
     whole = 8 * (width & -LANES)
     inputs, targets, ahead = np.empty(8, int64), np.empty(8, int64), np.empty(8, int64)
     weights = np.empty(8)
+    lead = 1 if width > 64 else 2  # The groups fetched ahead must fit in the first-level cache.
     for group in range(len(sources) // 8):
         for place in range(8):
             i = sources[8 * group + place]
             inputs[place], weights[place] = address_of(rows) + i * rows.strides[0], signs[i]
             targets[place] = address_of(sums) + int64(codes[place, group] >> 1) * sums.strides[0]
-            later = sources[min(8 * (group + 2) + place, len(sources) - 1)]
+            later = sources[min(8 * (group + lead) + place, len(sources) - 1)]
             ahead[place] = address_of(rows) + later * rows.strides[0]
         for offset in range(0, whole, 8 * LANES):
             if not offset & 32:

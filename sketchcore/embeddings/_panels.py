@@ -1,14 +1,32 @@
 """Sharing ΠA among threads, a panel of columns at a time, so that the sums stay in the cache."""
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore._lanes import LANES, aligned_zeros, padded
+from sketchcore._lanes import LANES, aligned, aligned_zeros, padded
 from sketchcore._threads import run, split, thread_count
 
 LEAST_THREADED_CELLS = 1 << 18
+_NARROW, _WIDE = 128, 256
+
+
+@functools.cache
+def _cache_bytes() -> int:
+    """The size of the third-level cache, or 0 where the system does not say."""
+    try:
+        text = Path("/sys/devices/system/cpu/cpu0/cache/index3/size").read_text()
+        return int(text.strip().removesuffix("K")) << 10
+    except (OSError, ValueError):
+        return 0
+
+
+def widest_panel(size: int) -> int:
+    """Longer runs of a row are read faster, as long as all the sums fit in half of the cache."""
+    return _WIDE if 2 * thread_count() * size * _WIDE * 8 <= _cache_bytes() else _NARROW
 
 
 def panels(width: int, count: int) -> list[slice]:
@@ -42,7 +60,7 @@ def sum_by_panels(
     # A thread's own sums must be cleared and added up, which has to be worth its while.
     ways = min(threads // max(1, len(columns)), cells // max(1, 2 * size * width))
     parts = split(pieces, ways)
-    product = aligned_zeros(size, width)
+    product = aligned(np.empty, size, width)
 
     def add_part(task: tuple[slice, range]) -> NDArray[np.float64]:
         panel, share = task

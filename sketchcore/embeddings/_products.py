@@ -14,7 +14,7 @@ from sketchcore._intrinsics import bits_of, float_of, prefetch
 from sketchcore._lanes import RowsIn, add_multiple, address_of, aligned_zeros, has_plain_rows
 from sketchcore._threads import run, shares
 from sketchcore.embeddings._blocks import CodesIn
-from sketchcore.embeddings._panels import sum_by_panels
+from sketchcore.embeddings._panels import sum_by_panels, widest_panel
 from sketchcore.embeddings._reading import RowReader
 
 if TYPE_CHECKING:
@@ -25,7 +25,6 @@ Entries = tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]
 
 _CELLS_A_RUN = 1 << 18
 _ENTRIES_A_RUN = 1 << 16
-_WIDEST_PANEL = 128
 _BATCH = 512
 _AHEAD = 4
 
@@ -47,7 +46,7 @@ def multiply(
         scale,
         pieces=n,
         cells_a_piece=(width + 8) * embedding.sparsity,
-        widest=_WIDEST_PANEL,
+        widest=widest_panel(embedding.size),
     )
 
 
