@@ -66,7 +66,7 @@ def _validating_server():
         command += ["--fd", str(listener.fileno()), "--log-level", "warning"]
         with subprocess.Popen(command, pass_fds=[listener.fileno()]) as process:
             try:
-                yield f"http://127.0.0.1:{listener.getsockname()[1]}/updates"
+                yield f"http://127.0.0.1:{listener.getsockname()[1]}"
             finally:
                 process.terminate()
 
@@ -88,11 +88,14 @@ def _json(client):
                 headers = {**_JSON, "Idempotency-Key": next(_names)}
                 http.post(url, content=body, headers=headers).raise_for_status()
 
-        seconds, baseline = median_seconds(
-            lambda: post(url, columnar), lambda: post(peer_url, nested)
+        seconds, baseline, floor = median_seconds(
+            lambda: post(url, columnar),
+            lambda: post(f"{peer_url}/updates", nested),
+            lambda: post(f"{peer_url}/discard", columnar),
         )
     case, peer = "Columnar JSON, batches of 10,000, durable", "FastAPI validating a list of tuples"
     compare(case, seconds, peer, baseline, target=5, count=count)
+    compare("Floor: FastAPI receiving those bodies", floor, "the same", baseline, count=count)
 
 
 def _regress(client, folder):

@@ -1,6 +1,6 @@
-"""The baseline for JSON ingestion: a FastAPI route that validates updates, and keeps nothing."""
+"""For JSON ingestion: the baseline, which only validates, and the floor, which only receives."""
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from pydantic import BaseModel
 
 app = FastAPI()
@@ -13,3 +13,8 @@ class Updates(BaseModel):
 @app.post("/updates")
 async def validate(body: Updates) -> dict[str, int]:
     return {"applied": len(body.updates)}
+
+
+@app.post("/discard")
+async def discard(request: Request) -> dict[str, int]:
+    return {"bytes": len(await request.body())}

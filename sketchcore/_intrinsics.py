@@ -96,6 +96,16 @@ def leading_zeros(_: Any, word: Any) -> Any:
 
 
 @_intrinsic
+def trailing_zeros(_: Any, word: Any) -> Any:
+    """How many of a word's low bits are zero: 64 for zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return _WORD(_WORD), generate
+
+
+@_intrinsic
 def swap_bytes(_: Any, word: Any) -> Any:
     """A word with its bytes in reverse order."""
 

@@ -44,6 +44,13 @@ def test_numbers_beside_a_tie_round_as_python_does_or_are_declined():
     assert read > 5000
 
 
+@pytest.mark.parametrize("digits", range(1, 20))
+def test_runs_of_digits_of_every_length_and_at_the_very_end(digits):
+    for text in ("1234567890123456789"[:digits], "8" + "9" * (digits - 1)):
+        found = read_columnar(f'{{"v":[{text}e-30],"j":[-{text}],"i":[{text}]}}'.encode())
+        assert [part[0] for part in found] == [int(text), -int(text), float(f"{text}e-30")]
+
+
 def as_lists(found):
     return dict(zip("ijv", (array.tolist() for array in found), strict=True))
 
@@ -68,6 +75,11 @@ def test_plain_bodies_are_read_as_python_reads_them(text):
 def test_anything_unusual_is_declined(item, field):
     lists = {"i": "1", "j": "1", "v": "1", field: item}
     assert read_columnar('{{"i":[{i}],"j":[{j}],"v":[{v}]}}'.format(**lists).encode()) is None
+
+
+def test_no_other_byte_passes_for_a_digit():
+    for byte in set(range(256)) - set(b"0123456789,"):
+        assert read_columnar(b'{"i":[12%c45],"j":[1],"v":[1]}' % byte) is None
 
 
 def test_whatever_a_damaged_body_is_read_as_is_what_python_reads():

@@ -17,7 +17,14 @@ from numpy import int64, uint64
 from numpy.typing import NDArray
 
 from sketchcore._compile import Bytes, BytesIn, Floats, Integers, Word, inline, kernel
-from sketchcore._intrinsics import add_wide, float_of, leading_zeros, multiply_wide
+from sketchcore._intrinsics import (
+    add_wide,
+    float_of,
+    leading_zeros,
+    load_64,
+    multiply_wide,
+    trailing_zeros,
+)
 
 _SPACES = rb"[ \t\r\n]*"
 _FIELD = re.compile(_SPACES.join([b"", rb"([{,])", rb'"([ijv])"', b":", rb"(\[)", b'("?)']))
@@ -26,6 +33,8 @@ _END = re.compile(_SPACES.join([b"", b"}", b""]))
 _REACH = 280
 _ZERO, _ONE, _TEN = uint64(0), uint64(1), uint64(10)
 _ROOM_FOR_A_DIGIT = uint64(10**18)
+_EIGHT, _EACH_BYTE = uint64(8), uint64(0x0101010101010101)
+_TENS = 10 ** np.arange(20, dtype=np.uint64)
 _MINUS, _PLUS, _POINT, _CLOSE, _COMMA, _EXPONENT, _NOUGHT, _QUOTE, _ESCAPE = b'-+.],e0"\\'
 
 
@@ -47,8 +56,8 @@ def read_columnar(body: bytes) -> tuple[Any, Any, Any] | None:
     if not body[-16:].rstrip().endswith(b"}"):
         return None
     data = np.frombuffer(body, np.uint8)
-    # Three lists of n items have 3n - 1 commas. A longer one cannot belong to a valid body.
-    room = _commas(data) // 3 + 1
+    # An update takes six bytes or more. Room that goes unused is never touched, so costs nothing.
+    room = len(data) // 6 + 1
     lists: dict[bytes, Any] = {}
     at = 0
     for separator in (b"{", b",", b","):
@@ -60,7 +69,8 @@ def read_columnar(body: bytes) -> tuple[Any, Any, Any] | None:
             items: Any = np.empty(room)
             count, at = _read_floats(data, start, items)
         elif field[4]:
-            offsets, text = np.zeros(room + 1, np.int64), np.empty(len(data) - start, np.uint8)
+            offsets, text = np.empty(room + 1, np.int64), np.empty(len(data) - start, np.uint8)
+            offsets[0] = 0
             count, at = _read_strings(data, start, offsets, text)
             items = _strings(max(count, 0), offsets, text)
         else:
@@ -82,14 +92,6 @@ def _strings(count: int, offsets: NDArray[np.int64], text: NDArray[np.uint8]) ->
     return array
 
 
-@kernel
-def _commas(data: BytesIn) -> int:
-    count = 0
-    for i in range(len(data)):
-        count += data[i] == _COMMA
-    return count
-
-
 @inline
 def _skip(data: BytesIn, at: Word) -> Word:
     while data[at] <= 32 and data[at] in (32, 9, 10, 13):
@@ -98,8 +100,28 @@ def _skip(data: BytesIn, at: Word) -> Word:
 
 
 @inline
+def _leading_digits(text: Word) -> tuple[Word, Word]:
+    """How many of eight bytes are digits from the first on, and their value, with no branch."""
+    digits = text ^ (uint64(_NOUGHT) * _EACH_BYTE)
+    others = ((digits + uint64(128 - 10) * _EACH_BYTE) | digits) & (uint64(128) * _EACH_BYTE)
+    count = trailing_zeros(others) >> uint64(3)
+    half = uint64(32) - uint64(4) * count  # One shift by 64 would be undefined.
+    digits = digits << half << half
+    pairs = (digits * _TEN + (digits >> _EIGHT)) & uint64(0x00FF00FF00FF00FF)
+    fours = (pairs * uint64(100) + (pairs >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
+    return count, (fours * uint64(10_000) + (fours >> uint64(32))) & uint64(0xFFFFFFFF)
+
+
+@inline
 def _digits(data: BytesIn, at: Word, number: Word) -> tuple[Word, Word]:
     """Append digits to a number. A twentieth is left unread, so that the caller gives up."""
+    while at + _EIGHT <= uint64(len(data)):
+        count, value = _leading_digits(load_64(uint64(data.ctypes.data) + at))
+        if number >= _TENS[uint64(19) - count]:
+            break
+        number, at = number * _TENS[count] + value, at + count
+        if count < _EIGHT:
+            return at, number
     while uint64(data[at]) - uint64(_NOUGHT) < _TEN and number < _ROOM_FOR_A_DIGIT:
         number = number * _TEN + uint64(data[at]) - uint64(_NOUGHT)
         at += _ONE
@@ -112,7 +134,7 @@ def _whole_part(data: BytesIn, at: Word) -> tuple[Word, Word, Word, bool]:
     sign = uint64(data[at] == _MINUS)
     start = at + sign
     at, size = _digits(data, start, _ZERO)
-    return at, size, sign, bool(at == start + _ONE or (at > start and data[start] != _NOUGHT))
+    return at, size, sign, bool((at == start + _ONE) | (at > start) & (data[start] != _NOUGHT))
 
 
 @inline
