@@ -25,6 +25,7 @@ Slots: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
 
 BYTES_A_KEY = 48
 _LEAST_SLOTS = 64
+_FULLEST = 0.75
 _LOOKAHEAD = 16
 _KEYS, _PRESENT, _OVERDRAWN = range(3)
 
@@ -81,7 +82,7 @@ class KeyCounts:
 
     def reserve(self, keys: int) -> None:
         """Make room for this many keys at once, instead of by doubling."""
-        if keys > len(self._slots) * 3 // 4:
+        if keys > _FULLEST * len(self._slots):
             self._resize(2 * keys)
 
     def absent(self, elements: NDArray[np.uint64]) -> int:
@@ -166,7 +167,7 @@ def _add(
     found: int,
 ) -> tuple[int, int]:
     """Work from key `start` to the end or a full table. Return how far, and the changes found."""
-    room = len(slots) * 3 // 4
+    room = int(_FULLEST * len(slots))
     for i in range(start, len(elements)):
         _fetch(slots, salt, elements[min(i + _LOOKAHEAD, len(elements) - 1)])
         slot = _find(slots, salt, elements[i])

@@ -56,15 +56,15 @@ class Job:
         return sketch.to_bytes(), gaps
 
     def _add(self, sketch: Any, table: Any) -> int:
-        first = len(self.names) - len(self.values)
         labels = [_labels(table.column(0), is_key=True)]
         if self.label is not None:
             labels.append(_names(table.column(1)))
         cells = np.empty((len(table), len(self.values)), order="F")
         for k, name in enumerate(self.values):
-            cells[:, k], strays = _numbers(table.column(first + k))
+            column = table.column(len(labels) + k)
+            cells[:, k], strays = _numbers(column)
             if len(bad := np.union1d(strays, np.flatnonzero(np.abs(cells[:, k]) > MAX_VALUE))):
-                value = show(table.column(first + k)[bad[0]].as_py())
+                value = show(column[bad[0]].as_py())
                 place = _place(name, labels, bad[0])
                 raise InputError(f"{place}: {value} is not a finite number of at most 1e290")
         unplaced = [label.is_null().to_numpy(zero_copy_only=False) for label in labels]
