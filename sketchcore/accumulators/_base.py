@@ -12,7 +12,10 @@ from sketchcore.accumulators._bands import survey_entries
 from sketchcore.accumulators._pending import Loose, Pending, Routes
 from sketchcore.accumulators._planes import Planes
 from sketchcore.accumulators._settling import Settler
-from sketchcore.accumulators._sharing import LEAST_SHARE
+from sketchcore.accumulators._sharing import LEAST_SHARE, share_out
+from sketchcore.accumulators._trays import dealt
+
+_FEWEST_DEALT, _LEAST_TRAY, _SAMPLED = 1 << 19, 1 << 13, 1 << 14
 
 
 class Accumulator(Settler):
@@ -23,6 +26,18 @@ class Accumulator(Settler):
 
     stored_type: ClassVar[str]
     """The NumPy type of the planes that `canonical` gives."""
+
+    def add_entries(self, entries: Loose, routes: Routes, negate: bool) -> None:
+        """Add each value times its key's column of Π to the column that its code is routed to.
+
+        A batch that is long enough to fill every column's tray twice has no reason to wait.
+        """
+        count, room = len(entries.values), max(2 * self._ripe, _LEAST_TRAY)
+        if count >= _FEWEST_DEALT:
+            columns = np.unique(routes.columns[self.needed(routes.masks) != 0])
+            if 0 < 2 * room * len(columns) <= count:
+                return self._add_by_trays(entries, routes, columns, room, negate)
+        self._queue(entries, routes, negate)
 
     def add_loose(self, entries: Loose, negate: bool = False) -> None:
         """Add entries whose codes are columns. A ValueError says that one is not allowed."""
@@ -141,6 +156,25 @@ class Accumulator(Settler):
     @abc.abstractmethod
     def _copy_load(self, other: Self) -> None:
         """Take over what `_reserve` knows of another's planes."""
+
+    def _add_by_trays(
+        self, entries: Loose, routes: Routes, columns: NDArray[np.int64], room: int, negate: bool
+    ) -> None:
+        """Each thread reads the whole batch, and adds the entries of its own columns."""
+        self._open(routes, len(entries.values))
+        step = len(entries.values) // _SAMPLED | 1
+        sample = routes.columns.take(entries.codes[::step], mode="clip")
+        counts = np.bincount(sample[sample >= 0], minlength=self.width)[columns] * step + 1
+
+        def add(job: tuple[NDArray[np.int64], range]) -> None:
+            (group, blocks), trays = job, np.full(self.width + 1, -1)
+            trays[group] = range(len(group))
+            for tray, elements, values in dealt(entries, trays[routes.columns], room):
+                span = np.array([[group[tray], 0, 0, len(values)]])
+                self._add_spans(elements, values[:, None], span, blocks, negate=negate)
+
+        run(add, share_out(columns, counts, self.embedding.sparsity, small=False)[0])
+        self._planes.drop_empty(columns)
 
     def _blank(self, width: int) -> Self:
         blank = type(self)(self.embedding)  # type: ignore[call-arg]

@@ -33,7 +33,8 @@ BlockCodes: TypeAlias = Annotated[NDArray[np.uint32], array("uint32", readonly=T
 
 # A value is two limbs of this many bits, so that an int64 holds the sum of a run's limbs.
 _LIMB = 48
-_RUN = 1 << 13
+_BAND_RANGE, _LIMB_RANGE = 2.0**WIDTH, 2.0**_LIMB
+_RUN = 3 << 12
 _AHEAD, _CLEAR_LEAD = 48, 8
 _ZERO, _ONE = uint64(0), uint64(1)
 # Adding this rounds a float below 2**51 to an integer, which the sum's low bits then hold.
@@ -65,10 +66,10 @@ def _stage_limbs(numbers: Floats, band: Word, negate: bool, addends: Words) -> i
     scale, others = -scale if negate else scale, 0
     for i in range(len(numbers)):
         number = numbers[i]
-        inside = (abs(number) >= least) & (abs(number) < least * 2.0**WIDTH)
+        inside = (abs(number) >= least) & (abs(number) < least * _BAND_RANGE)
         scaled, left = number * scale if inside else 0.0, 0.0 if inside else number
         whole = scaled + _ROUNDER
-        fraction = (scaled - (whole - _ROUNDER)) * 2.0**_LIMB + _ROUNDER
+        fraction = (scaled - (whole - _ROUNDER)) * _LIMB_RANGE + _ROUNDER
         lower, upper = bits_of(fraction) - bits_of(_ROUNDER), bits_of(whole) - bits_of(_ROUNDER)
         addends[4 * i], addends[4 * i + 1] = lower, upper
         addends[4 * i + 2], addends[4 * i + 3] = _ZERO - lower, _ZERO - upper
@@ -134,8 +135,11 @@ def scatter(
         limbs[i] = _ZERO
     for span in range(len(spans)):
         column, stop = spans[span, 0], min(spans[span, 3] - offset, len(values))
-        for start in range(max(spans[span, 2] - offset, 0), stop, _RUN):
-            numbers, source = all_numbers[: min(_RUN, stop - start)], uint64(spans[span, 1])
+        first = max(spans[span, 2] - offset, 0)
+        beyond = max(0, stop - first - 1)
+        step = 1 + beyond // (1 + beyond // _RUN)  # Equal runs: each costs a pass over the plane.
+        for start in range(first, stop, step):
+            numbers, source = all_numbers[: min(step, stop - start)], uint64(spans[span, 1])
             count = left = len(numbers)
             for i in range(count):
                 numbers[i] = values[uint64(start + i), source]

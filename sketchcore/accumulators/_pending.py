@@ -28,9 +28,12 @@ from sketchcore.accumulators._bands import ZERO_FLAG
 Chunks: TypeAlias = Annotated[NDArray[np.uint64], array("uint64", 2)]
 Chains: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
 
-_CHUNK, _CHUNKS_AHEAD, _NONE = 32, 3, -1
+RUN = 256
+"""Entries that are sorted out together."""
+
+_CHUNK, _CHUNKS_AHEAD, _NONE = 32, 8, -1
 _FIRST, _LENGTH = range(2)
-_RUN, _SPARE = 256, uint64(2**64 - 1)
+_SPARE = uint64(2**64 - 1)
 _BANDS_ALONE = uint64(ZERO_FLAG - 1)
 
 
@@ -168,6 +171,15 @@ def netted(entries: Loose) -> Loose:
 
 
 @inline
+def fetch_following(keys: WordsIn, codes: IntegersIn, numbers: FloatsIn, i: int) -> None:
+    """Fetch the run after this one, a line at a time. The processor's own guess ends at a page."""
+    if not i & 7:
+        prefetch(uint64(keys.ctypes.data) + uint64(8 * (i + RUN)))
+        prefetch(uint64(codes.ctypes.data) + uint64(8 * (i + RUN)))
+        prefetch(uint64(numbers.ctypes.data) + uint64(8 * (i + RUN)))
+
+
+@inline
 def _fetch(chunks: Word, chunk: Any) -> None:
     for offset in range(0, 16 * _CHUNK, 64):
         prefetch(chunks + uint64(16 * _CHUNK * chunk + offset))
@@ -206,14 +218,15 @@ def _append(
     for code in range(len(columns)):
         held_masks[min(uint64(columns[code]), last_column)] |= masks[code] & _BANDS_ALONE
     flip, cells = uint64(negate) << uint64(63), chunks.reshape(-1)
-    slots = np.empty(_RUN, np.uint64)
-    for first in range(start, len(values), _RUN):
-        run = slice(first, first + _RUN)
+    slots = np.empty(RUN, np.uint64)
+    for first in range(start, len(values), RUN):
+        run = slice(first, first + RUN)
         keys, run_codes, numbers = elements[run], codes[run], values[run]
         # Slots are found first and filled after, or each store would hold up the next count.
         found = 0
         for i in range(len(numbers)):
             slots[i] = _SPARE
+            fetch_following(keys, run_codes, numbers, i)
             if numbers[i] != 0:
                 column = min(uint64(columns[min(uint64(run_codes[i]), last_code)]), last_column)
                 slot = uint64(cursors[column])
@@ -221,7 +234,7 @@ def _append(
                     if links[-1] == _NONE:
                         break
                     slot = _lengthen(links, chains, column, slot)
-                    _fetch(uint64(chunks.ctypes.data), np.int64(slot) // _CHUNK)
+                    _fetch(uint64(chunks.ctypes.data), links[-1])
                 cursors[column], slots[i] = slot + uint64(1), slot
             found += 1
         for i in range(found):

@@ -105,13 +105,6 @@ class Settler(abc.ABC):
         """The columns that have planes, or would be ripe with `more` entries."""
         return np.logical_or(self._pending.counts >= self._ripe - more, self._table.masks)
 
-    def add_entries(self, entries: Loose, routes: Routes, negate: bool) -> None:
-        """Add each value times its key's column of Π to the column that its code is routed to."""
-        count, pending = len(entries.values), self._pending
-        done = 0
-        while (done := pending.append(entries, routes, negate, done) if count else 0) < count:
-            self._make_room(count - done)
-
     def settle(self) -> None:
         """Add all that is pending to the planes."""
         if self._pending.capacity:
@@ -122,6 +115,12 @@ class Settler(abc.ABC):
     @abc.abstractmethod
     def _reserve(self, additions: int) -> None:
         """Make sure that no cell can overflow in this many more additions."""
+
+    def _queue(self, entries: Loose, routes: Routes, negate: bool) -> None:
+        count, pending = len(entries.values), self._pending
+        done = 0
+        while (done := pending.append(entries, routes, negate, done) if count else 0) < count:
+            self._make_room(count - done)
 
     def _make_room(self, wanted: int) -> None:
         """Free what the threads have added, and hand them the ripe columns. Or else take more."""

@@ -22,12 +22,13 @@ _ENTRIES_A_GROUP = 1 << 14
 
 
 def share_out(
-    columns: NDArray[np.int64], counts: NDArray[np.int64], sparsity: int
+    columns: NDArray[np.int64], counts: NDArray[np.int64], sparsity: int, *, small: bool = True
 ) -> tuple[list[tuple[NDArray[np.int64], range]], int]:
     """Groups of columns with blocks of Π's rows, no two with a cell in common, and the threads.
 
     A group has whole columns, unless one column has more than a thread's share of the entries.
-    The largest come first, so that the threads end together.
+    The largest come first, so that the threads end together. Unless they are to be `small`, there
+    are about as many as threads.
     """
     total = int(counts.sum())
     threads = len(shares(total * sparsity, LEAST_SHARE))
@@ -35,7 +36,10 @@ def share_out(
         return [(columns, range(sparsity))], 1
     blocks = split(sparsity, -(-threads * int(counts.max()) // total))
     order = np.argsort(-counts, kind="stable")
-    ends = np.cumsum(counts[order]) // min(_ENTRIES_A_GROUP, -(-total // threads))
+    share = -(-total // threads)
+    ends = np.cumsum(counts[order]) // (
+        min(_ENTRIES_A_GROUP, share) if small else share * len(blocks)
+    )
     cuts = [0, *(np.flatnonzero(np.diff(ends, prepend=0)[:-1]) + 1).tolist(), len(order)]
     ordered = columns[order]
     groups = [ordered[start:stop] for start, stop in itertools.pairwise(cuts)]

@@ -8,12 +8,13 @@ import time
 from fractions import Fraction
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings, strategies as st
 
 from sketchcore import Sketch, SketchError
 from sketchcore._kernels import use_threads
-from sketchcore.accumulators import ExactAccumulator, Loose, _settling, _sharing
+from sketchcore.accumulators import ExactAccumulator, Loose, _base, _settling, _sharing
 from sketchcore.embeddings import OSNAP
 from tests.support import reference
 
@@ -53,17 +54,42 @@ def test_the_bytes_do_not_depend_on_reads_copies_or_reloads(steps, precision):
 
 @pytest.mark.parametrize("threads", [1, 2, 5, 40])
 @pytest.mark.parametrize("hot", [0.0, 0.6, 1.0])
-def test_threads_share_even_and_skewed_columns_without_losing_an_entry(threads, hot):
+@pytest.mark.parametrize("by_trays", [False, True])
+def test_threads_share_even_and_skewed_columns_without_losing_an_entry(
+    monkeypatch, threads, hot, by_trays
+):
+    monkeypatch.setattr(_base, "_FEWEST_DEALT", 0 if by_trays else 2**30)
     random, count = np.random.default_rng(threads), 200_000
     keys, values = random.integers(0, 20, count), random.integers(-9, 9, count).astype(float)
     columns = np.where(random.random(count) < hot, 3, random.integers(0, 7, count))
     sketch, table = Sketch(7, size=64), np.zeros((20, 7))
     with use_threads(threads):
         sketch.update(keys, columns, values)
+        assert by_trays == (sketch._state.pending_bytes == 0)
         digest = sketch.digest()
     np.add.at(table, (keys, columns), values)
     cells = [(key, str(column), table[key, column]) for key, column in np.ndindex(20, 7)]
     assert digest == reference.digest(sketch.config, reference.exact_sums(sketch.config, cells))
+
+
+@pytest.mark.parametrize("precision", ["exact", "float64"])
+@pytest.mark.parametrize("embedding", ["osnap", "fjlt-ose"])
+@pytest.mark.parametrize("order", [np.asarray, np.sort])
+def test_one_long_call_gives_the_bytes_of_its_batches(precision, embedding, order):
+    random, count = np.random.default_rng(0), 2**19
+    keys, codes = random.integers(0, 2**40, count), order(random.geometric(0.5, count).clip(0, 7))
+    values = random.normal(size=count) * 10.0 ** random.choice([0, 0, 0, -30, 200], count)
+    values[codes == 4] = 0
+    # A name may have two codes, or a code no use.
+    columns = pa.DictionaryArray.from_arrays(codes, list("uabazcde"))
+    whole, batched = (Sketch(size=256, precision=precision, embedding=embedding) for _ in "ab")
+    for sketch, step in (whole, count), (batched, 50_000):
+        sketch.add_columns(list("abcdez"))
+        sketch.update(range(99), "b", 0.1)
+        for start in range(0, count, step):
+            sketch.retract(*(each[start : start + step] for each in (keys, columns, values)))
+    assert whole._state.sums._pending.counts.sum() == 0
+    assert whole.to_bytes() == batched.to_bytes()
 
 
 @pytest.mark.parametrize("between", [repr, copy.copy])
