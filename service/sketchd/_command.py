@@ -60,6 +60,9 @@ def _back_up(settings: Settings, folder: Path) -> None:
 
 def _serve(settings: Settings) -> None:
     tune_process()
+    from sketchcore._kernels import expect_compiling
+
+    expect_compiling()
     from sketchd._server import serve
 
     serve(settings)

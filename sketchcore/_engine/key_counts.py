@@ -123,7 +123,7 @@ class KeyCounts:
 
 @inline
 def _home(element: Word, salt: Word, length: Word) -> Word:
-    return multiply_wide(scramble(uint64(element) ^ salt), length)[1]
+    return multiply_wide(scramble(element ^ salt), length)[1]
 
 
 @inline
@@ -152,7 +152,7 @@ def _close_gap(slots: Slots, salt: Word, gap: Word) -> None:
     length = uint64(len(slots))
     slot = _following(gap, length)
     while slots[slot, 1]:
-        home = _home(slots[slot, 0], salt, length)
+        home = _home(uint64(slots[slot, 0]), salt, length)
         # Unsigned differences wrap, which orders slots by how far behind `slot` they lie.
         if slot - home >= slot - gap:
             slots[gap, 0], slots[gap, 1] = slots[slot, 0], slots[slot, 1]
@@ -201,9 +201,9 @@ def _add(
 @kernel
 def _rehash(old: Slots, new: Slots, salt: Word) -> None:
     for i in range(len(old)):
-        _fetch(new, salt, old[min(i + _LOOKAHEAD, len(old) - 1), 0])
+        _fetch(new, salt, uint64(old[min(i + _LOOKAHEAD, len(old) - 1), 0]))
         if old[i, 1]:
-            slot = _find(new, salt, old[i, 0])
+            slot = _find(new, salt, uint64(old[i, 0]))
             new[slot, 0], new[slot, 1] = old[i, 0], old[i, 1]
 
 

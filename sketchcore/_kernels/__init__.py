@@ -69,7 +69,7 @@ from sketchcore._kernels.threads import (
     uninterrupted,
     use_threads,
 )
-from sketchcore._kernels.warming import compile_imported
+from sketchcore._kernels.warming import compile_imported, expect_compiling
 
 __all__ = [
     "LANES",
@@ -101,6 +101,7 @@ __all__ = [
     "check_thread_setting",
     "compile_imported",
     "copy_multiple",
+    "expect_compiling",
     "float_of",
     "has_plain_rows",
     "inline",

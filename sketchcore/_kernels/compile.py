@@ -6,6 +6,7 @@ TypeError instead of a second compilation in the middle of a request.
 """
 
 import functools
+import inspect
 import os
 import re
 import tempfile
@@ -49,6 +50,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
 }
+_INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 # Full fastmath would also remove the checks for NaN.
 _REORDERING = {"reassoc", "contract", "nsz"}
 _ROOT = Path(__file__).parents[2]
@@ -109,6 +111,11 @@ def _cache_folder() -> Path | None:
     return None
 
 
+def is_cache_empty() -> bool:
+    """Whether there is a place for compiled kernels, and none is in it."""
+    return (folder := _cache_folder()) is not None and not any(folder.iterdir())
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], reorder: bool) -> None:
         self._function = function
@@ -163,7 +170,23 @@ def reducing_kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """A function that only kernels call, and that LLVM inlines into them."""
-    return cast(
-        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    """A function that only kernels call, and that LLVM inlines into them.
+
+    numba would compile it anew for each constant argument, and for a writable `In` array.
+    """
+    dispatcher = numba.njit(**_INLINE_OPTIONS)(function)
+    compile_for, names = dispatcher.compile, inspect.signature(function).parameters
+
+    def compile_widely(arguments: tuple[Any, ...]) -> Any:
+        hints = typing.get_type_hints(function, include_extras=True)
+        return compile_for(tuple(map(_widest, arguments, map(hints.get, names))))
+
+    dispatcher.compile = compile_widely
+    return cast(_Function, dispatcher)
+
+
+def _widest(given: Any, hint: Any) -> Any:
+    (declared,) = getattr(hint, "__metadata__", [None])
+    if isinstance(declared, types.Array) and not declared.mutable:
+        return given.copy(readonly=True)
+    return types.unliteral(given)
