@@ -101,6 +101,18 @@ class Hosted:
             return max(0, sketch.bytes_apart_from(self.pieces) - self.pending)
         return self.memory
 
+    def advance(self, row: Row, changes: list[Change]) -> None:
+        """Take the row of a commit, and the columns of its changes, before they are answered.
+
+        The next request is checked without the lock, and may use a new column.
+        """
+        self.row = row
+        try:
+            for change in changes:
+                self.sketch.extend(change.names)
+        except Exception as error:
+            self.fail(error)
+
     def apply(self, change: Change, size: int) -> None:
         """Make a change that is in the log, as a record of `size` bytes."""
         sketch, backlog = self.sketch, self.backlog

@@ -6,10 +6,12 @@ parsed a second time, without the offer. Other requests are parsed once.
 """
 
 import contextlib
-from typing import Any
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from sketchd.api import ARRIVED
 
 _OFFER = b"upgrade", b"connection"
 
@@ -34,6 +36,25 @@ class _Parser(httptools.HttpRequestParser):
                 parser = protocol.parser = _Parser(protocol)
 
 
+class _OnePacket:
+    """A transport that sends a successful answer's head with its body, to wake a client once."""
+
+    def __init__(self, transport: Any) -> None:
+        self._transport, self._head, self._is_begun = transport, b"", False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            self._transport.writelines([self._head, data])
+            self._head = b""
+        elif not self._is_begun and data.startswith(b"HTTP/1.1 200"):
+            self._head, self._is_begun = data, True
+        else:
+            self._transport.write(data)
+
+
 class PlainHttp(HttpToolsProtocol):
     """Serves every request as HTTP/1.1, with its body."""
 
@@ -53,7 +74,10 @@ class PlainHttp(HttpToolsProtocol):
             self.declined = b"\r\n".join([*lines, b"", b""])
         else:
             super().on_headers_complete()
+            if self.scope["method"] == "POST":
+                self.cycle.transport = cast(Any, _OnePacket(self.transport))
 
     def on_message_complete(self) -> None:
         if self.declined is None:
+            self.scope[ARRIVED] = True  # type: ignore[literal-required]
             super().on_message_complete()

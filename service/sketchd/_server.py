@@ -1,18 +1,20 @@
 """Running the service: listening, becoming ready, and draining on a signal."""
 
 import contextlib
+import functools
 import logging
 import signal
 import socket
 import threading
+from typing import Any, cast
 
 import uvicorn
 
 from sketchcore import ServiceError
 from sketchcore._kernels import thread_count
 from sketchd._logs import json_logs, log
+from sketchd._own_loops import MovingHttp, OwnLoops
 from sketchd._process import end_loading
-from sketchd._protocol import PlainHttp
 from sketchd._service import Service
 from sketchd._settings import Settings
 from sketchd._warm_up import warm_up
@@ -20,6 +22,8 @@ from sketchd.api import create_app
 
 _DRAIN_SECONDS = 20
 _IDLE_SECONDS = 75
+# Where more connections write at once, they wait for one another's commits in any case.
+_OWN_LOOPS = 4
 
 
 def _listen(settings: Settings) -> socket.socket:
@@ -35,12 +39,12 @@ def _listen(settings: Settings) -> socket.socket:
         raise ServiceError(f"cannot listen on {place}: {error.strerror}") from None
 
 
-def _configure(service: Service) -> uvicorn.Config:
+def _configure(service: Service, loops: OwnLoops) -> uvicorn.Config:
     settings = service.settings
     config = uvicorn.Config(
         create_app(service),
         workers=1,  # The state allows one, whatever WEB_CONCURRENCY says.
-        http=PlainHttp,
+        http=cast(Any, functools.partial(MovingHttp, loops)),
         ws="none",
         log_config=None,
         access_log=False,
@@ -66,8 +70,9 @@ def serve(settings: Settings) -> None:
         json_logs(settings.log_level),
         _listen(settings) as listener,
         contextlib.closing(Service(settings)) as service,
+        contextlib.closing(OwnLoops(_OWN_LOOPS)) as loops,
     ):
-        server = uvicorn.Server(_configure(service))
+        server = uvicorn.Server(_configure(service, loops))
 
         def stop(*_: object) -> None:
             server.should_exit = True

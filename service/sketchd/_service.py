@@ -28,7 +28,7 @@ from sketchd._refusals import over_limit
 from sketchd._settings import Settings
 from sketchd._snapshots import Snapshots
 from sketchd._time_limits import check_ahead, check_periods
-from sketchd._writer import Outcome, Write, Writer
+from sketchd._writer import Later, Outcome, Write, Writer
 from sketchd.storage import Database, Store, cut, encode_record
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$"
@@ -142,11 +142,11 @@ class Service:
         future: Future[Outcome],
         *,
         move: Move | None = None,
-        here: bool = False,
+        later: Later | None = None,
     ) -> None:
         """Check a change on this thread, and queue it. `future` completes once it is on disk.
 
-        With `here`, this thread also commits it if no other is writing.
+        With `later`, this thread also commits it if no other is writing. See `Writer.perform`.
         """
         try:
             change = prepare(hosted.sketch)
@@ -158,7 +158,10 @@ class Service:
         else:
             record = cut(encode_record(change))
             write = Write(hosted, key, fingerprint, change, record, future, move)
-            (self._writer.perform if here else self._writer.submit)(write)
+            if later:
+                self._writer.perform(write, later)
+            else:
+                self._writer.submit(write)
 
     def read_merge(self, sketch: Engine, data: bytes, negate: bool) -> Merge:
         """The merge of untrusted bytes. Their header is checked before their sums are read."""

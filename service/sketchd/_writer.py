@@ -6,18 +6,18 @@ changed, so a query sees every acknowledged batch while the client is already se
 """
 
 import collections
+import contextlib
 import dataclasses
 import logging
 import sqlite3
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 from sketchcore import InputError, SketchError, UnavailableError
 from sketchcore._engine import Change
 from sketchcore._inputs import show
-from sketchcore._kernels import thread_count, use_threads
 from sketchd._cursors import Move, check_move
 from sketchd._hosted import Hosted
 from sketchd._limits import Budget, settle_to_fit
@@ -28,8 +28,9 @@ from sketchd._time_limits import stands_alone
 from sketchd.storage import LOG, Chunk, Database, Receipt, Row, Store
 
 _Result = TypeVar("_Result")
+Later = Callable[[Callable[[], None]], object]
+"""Has a function called on this thread, before the thread does anything that may wait."""
 _GROUP_BYTES = 16 << 20
-_MOST_SENDING_SECONDS = 0.002
 _MOST_READING_SECONDS = 0.005
 
 
@@ -40,14 +41,9 @@ class Outcome(NamedTuple):
     repeated: bool
 
 
-class Reply(Future[Outcome]):
-    """The future of a write whose client is waiting. Its maker frees `unsent` on answering."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.unsent = threading.Lock()
-        self.unsent.acquire()
-        self.set_running_or_notify_cancel()  # A client that leaves cannot cancel a commit.
+def at_once(rest: Callable[[], None]) -> None:
+    """The `Later` of a thread that has no answer to send."""
+    rest()
 
 
 @dataclasses.dataclass(eq=False)
@@ -108,17 +104,20 @@ class Writer:
             self._queue.append(item)
             self._wake.notify()
 
-    def perform(self, write: Write) -> None:
-        """Make a write on this thread if nothing is ahead of it, which saves waking another."""
+    def perform(self, write: Write, later: Later) -> None:
+        """Make a write on this thread if nothing is ahead of it, which saves waking another.
+
+        What follows the answer is left to `later`.
+        """
         with self._wake:
             if self._is_busy or self._queue or self._closing or not write.hosted.is_free():
                 self.submit(write)
                 return
             self._is_busy = True
-        try:
-            self._write([write])
-        finally:
-            self._rest()
+        with contextlib.ExitStack() as rest:
+            rest.callback(self._rest)
+            self._commit([write], rest)
+            later(rest.pop_all().close)
 
     def call(self, function: Callable[[], _Result]) -> _Result:
         """Run a function on the writing thread, between commits, and wait for it."""
@@ -189,6 +188,11 @@ class Writer:
         return self._database.explain(error)
 
     def _write(self, group: list[Write]) -> None:
+        with contextlib.ExitStack() as rest:
+            self._commit(group, rest)
+
+    def _commit(self, group: list[Write], rest: contextlib.ExitStack) -> None:
+        """Log and answer. `rest` gets the sketches' locks, and the work on their sums."""
         rows: dict[Hosted, Row] = {}
         budget = Budget(self._settings, self._sketches.values())
         try:
@@ -207,9 +211,27 @@ class Writer:
                     write.future.set_exception(self._explained(error))
             return
         self._database.tidy(sum(write.size for write in group))
+        rest.callback(self._look_back)
         for hosted, row in rows.items():
-            self._apply(hosted, row, {w: o for w, o in outcomes.items() if w.hosted is hosted})
-        _answer({w: outcome for w, outcome in outcomes.items() if w.hosted not in rows})
+            logged = [
+                (write.change, write.size)
+                for write, outcome in outcomes.items()
+                if write.hosted is hosted
+                and isinstance(outcome, Outcome)
+                and not (outcome.repeated or isinstance(write.change, SketchError))
+            ]
+            rest.enter_context(hosted.lock)
+            rest.callback(_apply, hosted, logged)
+            self._metrics.updates.inc(row.updates - hosted.row.updates)
+            self._metrics.batches.inc(row.head - hosted.row.head)
+            hosted.advance(row, [change for change, _ in logged])
+        for write, outcome in outcomes.items():
+            if isinstance(outcome, Outcome):
+                write.future.set_result(outcome)
+            else:
+                write.future.set_exception(outcome)
+
+    def _look_back(self) -> None:
         settle_to_fit(self._settings, self._sketches.values())
         self._after_commit()
 
@@ -246,45 +268,10 @@ class Writer:
             self._store.add_receipt(row, write.key, Receipt(write.fingerprint, applied))
         return Outcome(applied, repeated=False)
 
-    def _apply(
-        self, hosted: Hosted, row: Row, outcomes: dict[Write, Outcome | SketchError]
-    ) -> None:
-        logged = [
-            (write.change, write.size)
-            for write, outcome in outcomes.items()
-            if isinstance(outcome, Outcome)
-            and not (outcome.repeated or isinstance(write.change, SketchError))
-        ]
-        with hosted.lock:
-            self._metrics.updates.inc(row.updates - hosted.row.updates)
-            self._metrics.batches.inc(row.head - hosted.row.head)
-            hosted.row = row
-            try:
-                try:
-                    # The next request is checked without the lock, and may use a new column.
-                    for change, _ in logged:
-                        hosted.sketch.extend(change.names)
-                finally:
-                    _answer(outcomes)
-                self._let_send(outcomes)
-                # One core is left for the next requests, unless a replay would round otherwise.
-                spared = hosted.sketch.config.precision == "exact"
-                with use_threads(max(1, thread_count() - spared)):
-                    for change, size in logged:
-                        hosted.apply(change, size)
-            except Exception as error:
-                hosted.fail(error)
 
-    def _let_send(self, answered: Iterable[Write]) -> None:
-        """Unless other writes wait, add only once the answer is out: both want the GIL."""
-        *_, last = answered
-        if isinstance(last.future, Reply) and not self._queue:
-            last.future.unsent.acquire(timeout=_MOST_SENDING_SECONDS)
-
-
-def _answer(outcomes: dict[Write, Outcome | SketchError]) -> None:
-    for write, outcome in outcomes.items():
-        if isinstance(outcome, Outcome):
-            write.future.set_result(outcome)
-        else:
-            write.future.set_exception(outcome)
+def _apply(hosted: Hosted, logged: list[tuple[Change, int]]) -> None:
+    try:
+        for change, size in logged if hosted.damage is None else ():
+            hosted.apply(change, size)
+    except Exception as error:
+        hosted.fail(error)

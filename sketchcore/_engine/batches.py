@@ -57,7 +57,7 @@ class Batch:
     @property
     def columns(self) -> list[tuple[int, str]]:
         """Each code in use, rising, with its column's name."""
-        return [(code, self.labels[code]) for code in self.masks.nonzero()[0].tolist()]
+        return list(itertools.compress(enumerate(self.labels), self.masks.tolist()))
 
     @property
     def names(self) -> list[str]:

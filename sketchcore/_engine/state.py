@@ -136,9 +136,11 @@ class State(Contents, Preparing):
 
     def _column_growth(self, names: Sequence[str], masks: NDArray[np.uint64]) -> int:
         """The memory of the columns and planes that values in these bands lack."""
+        needed, held = self.sums.needed(masks), self.sums.masks()
+        if names is self.schema.names and (needed & held).tobytes() == needed.tobytes():
+            return 0  # As for nearly every batch of a stream.
         positions = self._positions(names)
-        held = np.append(self.sums.masks(), np.uint64(0))[positions]
-        lacking = self.sums.needed(masks) & ~held
+        lacking = needed & ~np.append(held, np.uint64(0))[positions]
         wanted: dict[str, int] = {}
         for code in np.flatnonzero((lacking != 0) | ((positions < 0) & (masks != 0))).tolist():
             wanted[names[code]] = wanted.get(names[code], 0) | int(lacking[code])

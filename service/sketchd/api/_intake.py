@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import re
+import threading
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from typing import TypeVar
 from urllib.parse import parse_qsl
 
@@ -18,13 +19,17 @@ from sketchcore._inputs import show
 from sketchd._cursors import Move
 from sketchd._refusals import over_limit, with_status
 from sketchd._service import Service
-from sketchd._writer import Reply
+from sketchd._writer import Later, Outcome, at_once
 from sketchd.api._content import Body, Content
 from sketchd.api._lanes import HeavyError, Lanes, is_light
 from sketchd.api._problems import answer
 
 _Result = TypeVar("_Result")
 KEY_PATTERN = r"^[!-~]([ -~]{0,253}[!-~])?$"
+ARRIVED = "sketchd.arrived"
+"""Set in the scope of a request whose body is all here, and so needs no timer."""
+WROTE = "sketchd.wrote"
+"""Set in the scope of a request whose write succeeded."""
 # Even an empty request holds a connection and a place in the queues.
 _LEAST_CHARGE = 64 << 10
 
@@ -52,7 +57,7 @@ def switch(given: dict[str, str], name: str, default: bool = False) -> bool:
 
 
 class Intake:
-    """Admits work, or refuses it with 429. Its counters belong to the event loop.
+    """Admits work, or refuses it with 429.
 
     Writes and queries have threads of their own, so that heavy queries leave writes alone.
     """
@@ -62,6 +67,7 @@ class Intake:
         self._decoders, self._solvers = Lanes("decode"), Lanes("query")
         self._errands = Lanes("errand")
         self._queued = self._queries = 0
+        self._counting = threading.Lock()
         service.metrics.queued_bytes.set_function(lambda: self._queued)
         service.metrics.queries.set_function(lambda: self._queries)
 
@@ -78,15 +84,17 @@ class Intake:
 
     async def query(self, request: Request, work: Callable[[], _Result]) -> _Result:
         """Run work that only reads, unless its client leaves before its turn comes."""
-        if self._queries >= self.settings.max_queries:
-            raise _busy("queries", "--max-queries")
-        self._queries += 1
+        with self._counting:
+            if self._queries >= self.settings.max_queries:
+                raise _busy("queries", "--max-queries")
+            self._queries += 1
         departure = asyncio.create_task(_departure(request))
         try:
             return await self._solvers.run(work, departure)
         finally:
             departure.cancel()
-            self._queries -= 1
+            with self._counting:
+                self._queries -= 1
 
     async def write(
         self,
@@ -100,10 +108,11 @@ class Intake:
         """Make a change exactly once. `meaning` is all that it depends on besides the body."""
         hosted, key = self.service.find(name), _idempotency_key(request)
         meaning += "" if move is None else "\ncursor {}\n{}\n{}".format(*(t or "" for t in move))
-        future = Reply()
+        future: Future[Outcome] = Future()
+        future.set_running_or_notify_cancel()  # A client that leaves cannot cancel a commit.
         async with self.body(request, media_types) as read:
 
-            def decode() -> None:
+            def decode(later: Later = at_once) -> None:
                 try:
                     body = read()
                     hasher = xxhash.xxh3_128(f"{meaning}\n{body.media_type}\n".encode())
@@ -115,7 +124,7 @@ class Intake:
                         hasher.digest(),
                         future,
                         move=move,
-                        here=True,
+                        later=later,
                     )
                 except HeavyError:
                     self._decoders.heavy.submit(decode)
@@ -124,11 +133,12 @@ class Intake:
                 if not is_light():  # Large changes must not pile up ahead of a small one.
                     wait([future])
 
-            loop = asyncio.get_running_loop()
-            waiter = asyncio.wrap_future(future, loop=loop)
-            self._decoders.light.submit(decode)  # Last, as that thread must wait for the GIL.
-            outcome = await waiter
-        loop.call_soon(future.unsent.release)  # By then this task has answered.
+            if is_light():  # The loop serves this connection alone, so it may wait for the disk.
+                decode(asyncio.get_running_loop().call_soon)  # By then this task has answered.
+            else:
+                self._decoders.light.submit(decode)
+            outcome = future.result() if future.done() else await asyncio.wrap_future(future)
+        request.scope[WROTE] = True
         headers = {"Idempotent-Replayed": "true"} if outcome.repeated else None
         return answer({"applied": outcome.applied}, headers=headers)
 
@@ -167,8 +177,9 @@ class Intake:
                 pieces.clear()  # Work that was dropped stays in its queue for a while.
 
     async def _receive(self, request: Request) -> tuple[bytes, bool]:
+        patience = None if ARRIVED in request.scope else self.settings.body_timeout
         try:
-            async with asyncio.timeout(self.settings.body_timeout):
+            async with asyncio.timeout(patience):
                 message = await request.receive()
         except TimeoutError:
             fault = UnavailableError("the body stopped arriving (--body-timeout)")
@@ -184,7 +195,9 @@ class Intake:
 
         def reserve(wanted: int) -> None:
             nonlocal held
-            if wanted > held:
+            if wanted <= held:
+                return
+            with self._counting:
                 # A request that is alone always passes, or it could never be served.
                 if self._queued > held and self._queued - held + wanted > self.settings.max_queued:
                     raise _busy("requests", "--max-queued")
@@ -194,7 +207,8 @@ class Intake:
         try:
             yield reserve
         finally:
-            self._queued -= held
+            with self._counting:
+                self._queued -= held
 
 
 async def _departure(request: Request) -> None:

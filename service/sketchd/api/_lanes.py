@@ -36,6 +36,11 @@ def is_light() -> bool:
     return _lane.is_light
 
 
+def keep_light() -> None:
+    """Keep this thread for light work."""
+    _lane.is_light = True
+
+
 def step_aside(is_heavy: bool) -> None:
     """Move the calling work to a heavy thread, if it is heavy and is not on one."""
     if is_heavy and _lane.is_light:
@@ -47,9 +52,7 @@ class Lanes:
 
     def __init__(self, name: str) -> None:
         threads = thread_count()
-        self.light = ThreadPoolExecutor(
-            max(4, threads), f"sketchd-{name}", setattr, (_lane, "is_light", True)
-        )
+        self.light = ThreadPoolExecutor(max(4, threads), f"sketchd-{name}", keep_light)
         self.heavy = ThreadPoolExecutor(max(1, threads // 2), f"sketchd-heavy-{name}")
 
     async def run(

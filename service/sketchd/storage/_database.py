@@ -17,7 +17,8 @@ FILE_NAME = "sketchd.db"
 _APPLICATION_ID = 0x534B4431  # "SKD1"
 _PAGE_BYTES = 16384
 _WAL_BYTES = 16 << 20
-_TIDY_BYTES = 1 << 20
+# A checkpoint costs three flushes, however little it moves.
+_TIDY_BYTES = 12 << 20
 _NEARLY_FULL = 1 << 20
 
 _TABLES = f"""
