@@ -37,9 +37,8 @@ def share_out(
     blocks = split(sparsity, -(-threads * int(counts.max()) // total))
     order = np.argsort(-counts, kind="stable")
     share = -(-total // threads)
-    ends = np.cumsum(counts[order]) // (
-        min(_ENTRIES_A_GROUP, share) if small else share * len(blocks)
-    )
+    size = min(_ENTRIES_A_GROUP, share) if small else share * len(blocks)
+    ends = np.cumsum(counts[order]) // size
     cuts = [0, *(np.flatnonzero(np.diff(ends, prepend=0)[:-1]) + 1).tolist(), len(order)]
     ordered = columns[order]
     groups = [ordered[start:stop] for start, stop in itertools.pairwise(cuts)]

@@ -72,7 +72,7 @@ def _deal(
             place, target = chosen[k], targets[k]
             slot = ends[target]
             if slot == limits[target]:
-                return first + np.int64(place)
+                return first + int(np.int64(place))
             ends[target] = slot + 1
             prefetch(uint64(elements.ctypes.data) + uint64(8 * slot + _AHEAD_BYTES))
             prefetch(uint64(values.ctypes.data) + uint64(8 * slot + _AHEAD_BYTES))

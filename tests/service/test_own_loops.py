@@ -46,10 +46,8 @@ def logged(server, event):
 def request(keys):
     body = json.dumps({"i": list(keys), "j": "x", "v": 1}).encode()
     head = "POST /v1/sketches/a/updates HTTP/1.1\r\nHost: localhost\r\n"
-    return (
-        f"{head}Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n".encode()
-        + body
-    )
+    head += f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+    return head.encode() + body
 
 
 class Connection(contextlib.AbstractContextManager):

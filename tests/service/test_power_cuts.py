@@ -13,12 +13,12 @@ from tests.support.disk import Disk
 from tests.support.power_cuts import Load, faults, recovered, run
 
 SETTINGS = {"size": 256, "intercept": "tracked"}
-# Snapshots of many pieces give the cuts a chance to fall inside one.
+# Snapshots of many pieces, and frequent checkpoints, give the cuts a chance to fall inside them.
 PROGRAM = """if True:
     from sketchd import _command, _process
     _process.tune_process()
-    from sketchd.storage import Database, _store
-    _store.CHUNK_BYTES = 8192
+    from sketchd.storage import Database, _database, _store
+    _store.CHUNK_BYTES, _database._TIDY_BYTES = 8192, 1 << 20
     start = Database._open
     Database._open = lambda self: (start(self), {})
     _command.main()
