@@ -6,12 +6,13 @@ numba's own `parallel=True` can abort when two threads enter it, and does not su
 import collections
 import contextlib
 import contextvars
+import functools
 import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sketchcore._errors import InputError
 
@@ -84,23 +85,24 @@ def shares(length: int, least: int) -> list[range]:
 
 
 def run(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Call `task` on every item at once, the first on this thread.
+    """Call `task` on every item, with a thread for each, of which this is one.
 
     No task is still running when this returns or raises, since tasks write to the caller's arrays.
     """
     if len(items) <= 1:
         return [task(item) for item in items]
-    try:
-        futures = [_pool.submit(task, items[1])]
-    except RuntimeError:  # The interpreter is exiting, and starts no more threads.
-        return [task(item) for item in items]
-    futures += [_pool.submit(task, item) for item in items[2:]]
-    try:
-        first = task(items[0])
-    finally:
-        for future in futures:
-            future.exception()
-    return [first, *(future.result() for future in futures)]
+    results: list[Any] = [None] * len(items)
+
+    def call(index: int) -> None:
+        results[index] = task(items[index])
+
+    # Any thread may take any item, so each sees the caller's settings.
+    tasks = [functools.partial(contextvars.copy_context().run, call, k) for k in range(len(items))]
+    errands = Errands(tasks, helpers=len(items) - 1)
+    _unfinished.discard(errands)  # They end with this call, which no forked child goes on with.
+    if error := errands.finish():
+        raise error
+    return results
 
 
 class Errands:
@@ -172,8 +174,9 @@ def uninterrupted(task: Callable[[], Errands | None]) -> None:
 
 
 def _offer(task: Callable[[], None]) -> bool:
+    """A task that is refused may be run all the same, so it must be safe to run twice."""
     try:
         _pool.submit(task)
-    except RuntimeError:  # The interpreter is exiting, and starts no more threads.
+    except RuntimeError:  # The interpreter is exiting, or the system allows no more threads.
         return False
     return True
