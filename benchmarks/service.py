@@ -15,6 +15,7 @@ import duckdb
 import httpx
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import linalg, sparse
 
 from benchmarks.harness import compare, figure, heading, median_seconds, report
@@ -31,16 +32,24 @@ def _batches(arrays, size):
 
 def _append(database, batches):
     """Each batch is one transaction, which DuckDB makes durable."""
-    database.execute("CREATE TABLE IF NOT EXISTS events (i BIGINT, j BIGINT, v DOUBLE)")
+    kind = "BIGINT" if isinstance(batches[0][0], np.ndarray) else "VARCHAR"
+    database.execute(f"CREATE TABLE IF NOT EXISTS events (i {kind}, j {kind}, v DOUBLE)")
     for batch in batches:
         database.from_arrow(pa.table(batch, names=["i", "j", "v"])).insert_into("events")
 
 
-def _arrow(client, folder, size, count, target):
-    batches = _batches(events(count), size)
+def _text(prefix, numbers):
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+
+
+def _arrow(client, folder, size, count, target=None, as_text=False):
+    keys, columns, values = events(count)
+    if as_text:
+        keys, columns = _text("user-", keys), _text("feature-", columns)
+    batches = _batches([keys, columns, values], size)
 
     def ours():
-        sketch = client.create(next(_names), COLUMNS)
+        sketch = client.create(next(_names), None if as_text else COLUMNS)
         for batch in batches:
             sketch.update(*batch)
         return sketch.digest()  # Work that was put off is paid for.
@@ -51,7 +60,7 @@ def _arrow(client, folder, size, count, target):
             _append(databases.enter_context(duckdb.connect(folder / next(_names))), batches)
 
         seconds, baseline = median_seconds(ours, theirs)
-    case = f"Client, Arrow batches of {size:,}, durable"
+    case = f"Client, Arrow batches of {size:,}, durable" + ", text keys and column names" * as_text
     peer = "DuckDB appending to a file, in process"
     compare(case, seconds, peer, baseline, target=target, count=count)
 
@@ -161,6 +170,7 @@ def main() -> None:
             _arrow(client, folder, 100_000, COUNT, target=2)
             _arrow(client, folder, 10_000, COUNT // 4, target=1.5)
             _arrow(client, folder, 1_000, COUNT // 16, target=1)
+            _arrow(client, folder, 10_000, COUNT // 4, as_text=True)
             _json(client)
             _regress(client, folder)
             _singles(client)
