@@ -7,6 +7,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
+from sketchcore.tables._periods import PERIOD, period_text
+
 _UUID_PARTS = "^(.{8})(.{4})(.{4})(.{4})"
 _PLAIN_TYPES = (
     pa.types.is_null,
@@ -32,7 +34,7 @@ def arrow_series(array: Any) -> pl.Series | None:
     """None for a type that holds neither a number nor a name. It never makes Polars panic."""
     kind = array.type
     if isinstance(array, pa.ExtensionArray):
-        return _extension(kind.extension_name, array.storage)
+        return _extension(kind, array.storage)
     if pa.types.is_dictionary(kind):
         return arrow_series(array.dictionary_decode())
     if pa.types.is_run_end_encoded(kind):
@@ -81,10 +83,10 @@ def member(array: Any, path: Sequence[str]) -> Any:
     return array
 
 
-def _extension(name: str, storage: Any) -> pl.Series | None:
-    series = arrow_series(storage)
-    if series is not None and name == "pandas.period":  # A date, although stored as an integer.
-        return "period " + series.cast(pl.String)
+def _extension(kind: Any, storage: Any) -> pl.Series | None:
+    series, name = arrow_series(storage), kind.extension_name
+    if name == PERIOD and storage.type == pa.int64():
+        return period_text(storage, kind.__arrow_ext_serialize__())
     return uuid_text(series) if series is not None and name == "arrow.uuid" else series
 
 

@@ -14,6 +14,7 @@ from sketchcore.tables._cells import FRAME_CELLS, Cells, fault_series, line_numb
 from sketchcore.tables._grid import SAMPLE_ROWS, Grid, Roles, check_width, key_faults
 from sketchcore.tables._labels import LARGEST_EXACT_FLOAT, has_clock, time_keys
 from sketchcore.tables._names import tidy
+from sketchcore.tables._periods import as_declared
 from sketchcore.tables.text import Context
 
 Pieces = Callable[[Sequence[int], int], Iterator[list[Any]]]
@@ -136,7 +137,7 @@ def open_dataframe(frame: Any, context: Context) -> Grid:
         columns = [_pandas_column(frame.iloc[:, place]) for place in range(len(names))]
     else:
         table = pa.table(frame)
-        names, columns = table.column_names, table.columns
+        names, columns = table.column_names, list(map(as_declared, table.columns, table.schema))
 
     def pieces(positions: Sequence[int], rows: int) -> Iterator[list[Any]]:
         for start in range(0, len(columns[0]), rows):

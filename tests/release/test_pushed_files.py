@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from sketchcore import Sketch
@@ -88,3 +89,14 @@ def test_a_log_that_has_grown_since_is_not_followed(release, sketchctl, name):
     Path("log.csv").write_text("k,c,v\n1,a,2\n2,a,3\n3,a,4\n")
     flags = "--key", "k", "--value", "a=v", "--once"
     assert "sketchctl push has put" in sketchctl("follow", name, "log.csv", *flags, status=1).err
+
+
+@pytest.mark.parametrize("flags", [[], ["--key", "month"]])
+def test_periods_read_as_numbers_are_refused(release, sketchctl, client, name, table, flags):
+    table.assign(month=pd.period_range("2001-01", periods=len(table), freq="M")).to_parquet("m.pq")
+    release.sketchctl("push", name, "m.pq", *flags)
+    sketch = client.sketch(name)
+    before = sketch.digest()
+    refusal = sketchctl("push", name, "m.pq", *flags, "--retract", status=1).err
+    assert "a version of sketchctl that read it otherwise" in refusal
+    assert sketch.digest() == before

@@ -253,6 +253,20 @@ def test_one_value_is_one_key_in_every_format(read, name):
         assert list(map(str, read(source, key="k").frame.index)) == texts
 
 
+@pytest.mark.parametrize("span", ["Y", "Q-MAR", "2M", "W", "W-FRI", "D", "h", "min", "s", "ms"])
+def test_a_period_is_the_key_that_pandas_writes_for_it(read, span):
+    periods = pd.PeriodIndex(["1969-12-30 23:59:58", "2024-02-29 04:05:06", None], freq=span)
+    frame = pd.DataFrame({"k": periods, "x": 1})
+    # This is how Arrow reads the column in a process that has not loaded pandas.
+    declared = {"name": "pandas.period", "metadata": json.dumps({"freq": periods.freqstr})}
+    metadata = {f"ARROW:extension:{name}": text for name, text in declared.items()}
+    schema = pa.schema([pa.field("k", pa.int64(), metadata=metadata), ("x", pa.int64())])
+    bare = pa.table([pa.array(periods).storage, [1] * 3], schema=schema)
+    for source in (frame.to_csv(index=False), frame, frame.to_parquet(), bare):
+        result = read(source, key="k")
+        assert list(map(str, result.frame.index)) == list(map(str, periods[:2]))
+
+
 def test_leading_zeros_are_kept_with_a_notice_that_says_how_to_drop_them(read):
     text = "k,x\n7,1\n00001,1\n000,1\n0x,1\n"
     result = read(text, key="k")

@@ -11,6 +11,7 @@ from sketchcore.tables._arrow import arrow_series, stand_in, uuid_text
 from sketchcore.tables._columnar import ColumnarGrid
 from sketchcore.tables._file_format import BinaryFormat
 from sketchcore.tables._grid import Grid
+from sketchcore.tables._periods import as_declared
 from sketchcore.tables.text import Context
 
 _DAMAGE = (pa.ArrowException, OSError, ValueError)
@@ -49,13 +50,14 @@ class _Parquet:
         for batch in self._table.iter_batches(rows, columns=list(dict.fromkeys(wanted))):
             batch.validate(full=True)
             places = {name: place for place, name in reversed(list(enumerate(batch.schema.names)))}
-            yield [self._typed(batch.column(places[name]), name) for name in wanted]
+            yield [self._typed(batch, places[name]) for name in wanted]
 
-    def _typed(self, array: Any, name: str) -> Any:
+    def _typed(self, batch: Any, place: int) -> Any:
+        array, field = batch.column(place), batch.schema.field(place)
         # Only recent releases of Arrow see for themselves that these bytes are a UUID.
-        if name in self._uuids and pa.types.is_fixed_size_binary(array.type):
+        if field.name in self._uuids and pa.types.is_fixed_size_binary(array.type):
             return uuid_text(pl.Series(array))
-        return array
+        return as_declared(array, field)
 
     def _sample(self, place: int, count: int) -> Any:
         try:
