@@ -16,6 +16,17 @@ _PAIR = types.UniTuple(_WORD, 2)
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
+def pointer_to(builder: Any, address: Any, kind: Any) -> Any:
+    """An address as a pointer, in generated code.
+
+    numba inlines a function as it stands after machine code was made for it. By then LLVM may have
+    rewritten `start + offset` as the pointer `offset`, moved by `start`. Where the caller's offset
+    is 0 that looks like a use of null, and LLVM would delete the code around it.
+    """
+    set.add(builder.function.attributes, "null_pointer_is_valid")  # llvmlite does not list it.
+    return builder.inttoptr(address, kind.as_pointer())
+
+
 def _join(builder: Any, low: Any, high: Any) -> Any:
     return builder.or_(builder.zext(low, _I128), builder.shl(builder.zext(high, _I128), _I128(64)))
 
@@ -28,7 +39,7 @@ def _halves(context: Any, builder: Any, wide: Any) -> Any:
 def _loader(kind: Any) -> Callable[..., Any]:
     def load(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            value = builder.load(builder.inttoptr(arguments[0], kind.as_pointer()), align=1)
+            value = builder.load(pointer_to(builder, arguments[0], kind), align=1)
             return builder.zext(value, _I64)
 
         return _WORD(_WORD), generate
@@ -45,7 +56,7 @@ def add_float_at(_: Any, address: Any, value: Any) -> Any:
     """Add a float64 to the one at an address."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+        pointer = pointer_to(builder, arguments[0], ir.DoubleType())
         builder.store(builder.fadd(builder.load(pointer), arguments[1]), pointer)
 
     return types.void(_WORD, types.float64), generate
@@ -56,7 +67,7 @@ def add_wide_at(_: Any, address: Any, low: Any, high: Any) -> Any:
     """Add a 128-bit integer to the one at an address: one add, and one add with carry."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.inttoptr(arguments[0], _I128.as_pointer())
+        pointer = pointer_to(builder, arguments[0], _I128)
         total = builder.add(builder.load(pointer, align=8), _join(builder, *arguments[1:]))
         builder.store(total, pointer, align=8)
 
@@ -68,9 +79,7 @@ def add_pair_at(_: Any, address: Any, source: Any) -> Any:
     """Add the two words at `source` to the two at `address`, in one vector instruction."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointers = [
-            builder.inttoptr(each, ir.VectorType(_I64, 2).as_pointer()) for each in arguments
-        ]
+        pointers = [pointer_to(builder, each, ir.VectorType(_I64, 2)) for each in arguments]
         total = builder.add(*(builder.load(pointer, align=8) for pointer in pointers))
         builder.store(total, pointers[0], align=8)
 
@@ -154,9 +163,9 @@ def prefetch(_: Any, address: Any) -> Any:
     """Start fetching the cache line at an address. Any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), _I32(0), _I32(3), _I32(1)])
+        place = pointer_to(builder, arguments[0], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _I32, _I32, _I32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [place.type], kind)
+        builder.call(function, [place, _I32(0), _I32(3), _I32(1)])
 
     return types.void(_WORD), generate

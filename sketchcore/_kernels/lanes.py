@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 from sketchcore._kernels.compile import array, inline
+from sketchcore._kernels.intrinsics import pointer_to
 
 LANES = 4
 Rows: TypeAlias = Annotated[NDArray[np.float64], array("float64", 2, layout="A")]
@@ -112,7 +113,7 @@ def load(_: Any, address: Any) -> Any:
     """The four numbers at an address."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+        return builder.load(pointer_to(builder, arguments[0], _VECTOR), align=8)
 
     return _LANES(types.int64), generate
 
@@ -122,7 +123,7 @@ def store(_: Any, address: Any, lanes: Any) -> Any:
     """Write four numbers at an address."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[1], builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+        builder.store(arguments[1], pointer_to(builder, arguments[0], _VECTOR), align=8)
 
     return types.void(types.int64, _LANES), generate
 
@@ -151,7 +152,7 @@ def load_first(_: Any, address: Any, count: Any) -> Any:
 
         def read(used: int) -> None:
             kind = ir.VectorType(_DOUBLE, used)
-            part = builder.load(builder.inttoptr(arguments[0], kind.as_pointer()), align=8)
+            part = builder.load(pointer_to(builder, arguments[0], kind), align=8)
             order = _INDICES([min(index, used) for index in range(LANES)])
             builder.store(builder.shuffle_vector(part, kind(None), order), result)
 
@@ -169,7 +170,7 @@ def store_first(_: Any, address: Any, count: Any, lanes: Any) -> Any:
         def write(used: int) -> None:
             order = ir.VectorType(_I32, used)(list(range(used)))
             part = builder.shuffle_vector(arguments[2], arguments[2], order)
-            builder.store(part, builder.inttoptr(arguments[0], part.type.as_pointer()), align=8)
+            builder.store(part, pointer_to(builder, arguments[0], part.type), align=8)
 
         _in_part(builder, arguments[1], write)
 

@@ -9,6 +9,8 @@ import scipy.sparse
 from sketchcore import InputError, UnderdeterminedError, linalg
 from sketchcore._kernels.threads import use_threads
 from sketchcore.embeddings import ORA, SRHT, CountSketch, Gaussian
+from sketchcore.solvers import Tall
+from sketchcore.solvers._gradients import gradient
 from tests.support.data import public_data
 
 NIST = ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius"]
@@ -258,3 +260,14 @@ def test_bad_entries_are_named(size):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(InputError, match=message):
         linalg.lstsq(**{"A": np.ones((5, 2)), "b": np.ones(5), **options})
+
+
+@pytest.mark.parametrize("width", [3, 4, 7, 8, 50])
+def test_the_sweep_adds_whole_lanes_as_well_as_the_last_part(width):
+    """LLVM deletes the loop over whole lanes if it may take an offset of 0 for a null pointer."""
+    random = np.random.default_rng(width)
+    matrix, x, target = (random.normal(size=shape) for shape in ((301, width), width, 301))
+    residual = target - matrix @ x
+    slope, squares = gradient(Tall(matrix), x, target)
+    assert slope == pytest.approx(matrix.T @ residual, rel=1e-10)
+    assert squares == pytest.approx(residual @ residual, rel=1e-12)
