@@ -18,7 +18,7 @@ from sketchcore.embeddings import StreamingEmbedding
 
 # Waking a thread can take a millisecond on a virtual machine. So entries are handed over when they
 # weigh as much as their planes, within these bounds. More pending would keep a write waiting.
-_FEWEST_SETTLED, _AMPLE, _MOST_PENDING = 1 << 16, 1 << 19, 1 << 22
+_FEWEST_SETTLED, _AMPLE, _MOST_PENDING = 1 << 16, 1 << 17, 1 << 22
 
 
 class _Flight(NamedTuple):
@@ -128,9 +128,10 @@ class Settler(abc.ABC):
         counts = pending.counts
         ripe, is_full = counts >= self._ripe, pending.capacity >= _MOST_PENDING
         ready, least = int(counts[ripe].sum()), self._ripe * int(ripe.sum())
-        enough = max(_FEWEST_SETTLED, least, 0 if self.is_frugal else min(2 * least, _AMPLE))
-        if ready >= max(enough, counts.sum() // 2):
-            if pending.capacity < 2 * enough and not self.is_frugal and thread_count() > 1:
+        enough = max(least, 0 if self.is_frugal else min(2 * least, _AMPLE))
+        if ready >= max(_FEWEST_SETTLED, enough, counts.sum() // 2):
+            lacks_room = not was_busy and pending.capacity <= 2 * enough
+            if lacks_room and not self.is_frugal and thread_count() > 1:
                 pending.enlarge(min(ready, _MOST_PENDING - pending.capacity))  # To fill meanwhile.
             self._settle(ripe, wait=False)
         elif was_busy:
