@@ -15,7 +15,7 @@ help:
 	@echo "make test         ruff, mypy, import-linter and pytest"
 	@echo "make test-lowest  pytest on the lowest versions that pyproject.toml allows"
 	@echo "make test-newest  pytest on the newest Python, with our own deprecations as errors"
-	@echo "make bench        each speed case beside its baseline (about 16 minutes)"
+	@echo "make bench        each speed case beside its baseline (10 to 16 minutes)"
 	@echo "make bench-spark  50M events beside Spark's own pivot and MLlib (needs Java)"
 	@echo "make crash-test   200 kills while following sources (needs PostgreSQL), and 200 under writers"
 	@echo "make soak         10 minutes of 32 writers and queries"
