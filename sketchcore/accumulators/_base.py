@@ -15,7 +15,7 @@ from sketchcore.accumulators._settling import Settler
 from sketchcore.accumulators._sharing import LEAST_SHARE, share_out
 from sketchcore.accumulators._trays import dealt
 
-_FEWEST_DEALT, _LEAST_TRAY, _SAMPLED = 1 << 19, 1 << 13, 1 << 14
+_FEWEST_DEALT, _LEAST_TRAY, _SAMPLED = 1 << 19, 3 << 12, 1 << 14
 
 
 class Accumulator(Settler):

@@ -50,8 +50,8 @@ class Settler(abc.ABC):
         self.plane_bytes = self.size * self.cell_bytes
         self._table, self._pending = planes, Pending(0)
         self._flight: _Flight | None = None
-        self.is_frugal = False
-        """Whether it is one of many, and so settles early, and takes no room to fill meanwhile."""
+        self.ample = _AMPLE
+        """Ripe entries wait for more, up to this many. With 0, it takes no spare room to fill."""
         self._ripe = max(1, self.plane_bytes // 32)
         self._settling = threading.RLock()
 
@@ -128,10 +128,10 @@ class Settler(abc.ABC):
         counts = pending.counts
         ripe, is_full = counts >= self._ripe, pending.capacity >= _MOST_PENDING
         ready, least = int(counts[ripe].sum()), self._ripe * int(ripe.sum())
-        enough = max(least, 0 if self.is_frugal else min(2 * least, _AMPLE))
+        enough = max(least, min(2 * least, self.ample))
         if ready >= max(_FEWEST_SETTLED, enough, counts.sum() // 2):
             lacks_room = not was_busy and pending.capacity <= 2 * enough
-            if lacks_room and not self.is_frugal and thread_count() > 1:
+            if lacks_room and self.ample and thread_count() > 1:
                 pending.enlarge(min(ready, _MOST_PENDING - pending.capacity))  # To fill meanwhile.
             self._settle(ripe, wait=False)
         elif was_busy:
