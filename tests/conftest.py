@@ -1,5 +1,3 @@
-import uuid
-
 import pytest
 import scipy.linalg  # noqa: F401  (Loads the second BLAS, so that it is limited too.)
 from hypothesis import HealthCheck, settings
@@ -7,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from sketchcore import Sketch
 from tests.support.releases import RELEASES, Release
-from tests.support.server import Server
+from tests.support.server import Server, passing
 
 settings.register_profile(
     "seeded",
@@ -59,16 +57,7 @@ def http(server):
 @pytest.fixture
 def create(client):
     """Makes sketches on the server, and deletes them afterwards."""
-    names = []
-
-    def make(columns=None, **options):
-        sketch = client.create(uuid.uuid4().hex, columns, **options)
-        names.append(sketch.name)
-        return sketch
-
-    yield make
-    for name in names:
-        client.delete(name)
+    yield from passing(client, client.create)
 
 
 @pytest.fixture(params=["local", "remote"])

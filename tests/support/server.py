@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 
 import httpx
 
@@ -22,6 +23,20 @@ def eventually(condition):
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
+
+
+def passing(client, create):
+    """For a fixture: yields `create` with a fresh name filled in, and then deletes what it made."""
+    names = []
+
+    def make(columns=None, **options):
+        made = create(uuid.uuid4().hex, columns, **options)
+        names.append(made.name)
+        return made
+
+    yield make
+    for name in names:
+        client.delete(name)
 
 
 class Server:

@@ -1,23 +1,13 @@
-import uuid
-
 import pytest
 
 from sketchcore import Timeline
+from tests.support.server import passing
 
 
 @pytest.fixture
 def create_timeline(client):
     """Makes timelines on the server, and deletes them afterwards."""
-    names = []
-
-    def make(columns=None, **options):
-        made = client.create_timeline(uuid.uuid4().hex, columns, **options)
-        names.append(made.name)
-        return made
-
-    yield make
-    for name in names:
-        client.delete(name)
+    yield from passing(client, client.create_timeline)
 
 
 @pytest.fixture(params=["local", "remote"])
