@@ -232,7 +232,7 @@ def recover(store: Store, row: Row, most_columns: int) -> Hosted:
         hosted.settle()
         store.check_receipts(row)
         store.check_cursors(row)
-    except (ValueError, TypeError, sqlite3.DatabaseError) as error:
+    except (ValueError, TypeError, OSError, sqlite3.DatabaseError) as error:
         hosted = Hosted(row, None, most_columns)
         hosted.withdraw(f"its stored data is damaged ({error}); restore a backup, or delete it")
     return hosted

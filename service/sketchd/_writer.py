@@ -210,7 +210,7 @@ class Writer:
                 for write in group:
                     write.future.set_exception(self._explained(error))
             return
-        self._database.tidy(sum(write.size for write in group))
+        self._database.tidy()
         rest.callback(self._look_back)
         for hosted, row in rows.items():
             logged = [

@@ -1,10 +1,26 @@
 """Writing a file so that it is either whole or unchanged."""
 
 import contextlib
+import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+
+
+def flush(descriptor: int) -> None:
+    """Have an open file's bytes and length on the disk, and not only in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
+    getattr(os, "fdatasync", os.fsync)(descriptor)
 
 
 def sync(path: Path) -> None:

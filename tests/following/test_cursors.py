@@ -151,14 +151,15 @@ def test_cursors_outlast_kills_snapshots_and_backups_and_are_bounded(tmp_path):
             assert service.cursors(service.find("kept")) == {"a": "snapshot", "b": "log"}
 
 
-def test_a_version_2_folder_opens_whole(tmp_path):
-    shutil.copytree(FIXTURES / "data-v2", tmp_path / "data")
+@pytest.mark.parametrize("name", ["data-v2", "data-v3"])
+def test_a_folder_with_cursors_opens_whole(tmp_path, name):
+    shutil.copytree(FIXTURES / name, tmp_path / "data")
     with recovered(tmp_path / "data") as service:
         found = {
             hosted.row.name: {"digest": hosted.sketch.digest(), "cursors": service.cursors(hosted)}
             for hosted in service.everything()
         }
-    assert found == json.loads((FIXTURES / "data-v2.json").read_text())
+    assert found == json.loads((FIXTURES / f"{name}.json").read_text())
 
 
 @pytest.mark.parametrize("damage", ["DELETE FROM cursors", "UPDATE cursors SET position = '1'"])
@@ -185,7 +186,7 @@ def test_a_version_1_folder_is_backed_up_as_it_is_and_migrated_when_served(tmp_p
             for name, facts in expected.items():
                 assert service.find(name).sketch.digest() == facts["digest"]
                 assert service.cursors(service.find(name)) == {}
-        assert version("copy") == 2
+        assert version("copy") == 3
 
 
 def bodies(fields):

@@ -103,7 +103,7 @@ def test_a_second_server_and_a_foreign_or_newer_folder_are_refused(server, tmp_p
     assert "another sketchd is using" in result.stderr
     shutil.copytree(FIXTURES / "data-v1", tmp_path, dirs_exist_ok=True)
     for change, message in [
-        ("user_version = 3", "version 3"),
+        ("user_version = 4", "version 4"),
         ("application_id = 7", "not a sketchd"),
     ]:
         with contextlib.closing(sqlite3.connect(tmp_path / "sketchd.db")) as database:
@@ -202,16 +202,17 @@ def small_disk(tmp_path):
     subprocess.run(["umount", tmp_path], check=True)
 
 
-def test_a_full_disk_loses_nothing_and_clears_by_itself(small_disk):
+@pytest.mark.parametrize("count", [5_000, 20_000], ids=["database", "bulk"])
+def test_a_full_disk_loses_nothing_and_clears_by_itself(small_disk, count):
     (small_disk / "ballast").write_bytes(os.urandom(9 << 20))
-    model, flags = Sketch(4, size=256), ("--snapshot-after", "1MiB")
+    model, flags = Sketch(4, size=256), ("--snapshot-after", "4MiB")
     with Server(small_disk / "data", *flags) as server, server.client() as client:
         sketch = client.create("tight", 4, size=256)
 
         def fill():
             for seed in range(100):
-                sketch.update(*batch(seed))
-                model.update(*batch(seed))
+                sketch.update(*batch(seed, count))
+                model.update(*batch(seed, count))
 
         with pytest.raises(UnavailableError, match="disk is full") as caught:
             fill()

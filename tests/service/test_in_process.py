@@ -23,7 +23,7 @@ from sketchd._settings import Settings
 from sketchd._warm_up import warm_up
 from sketchd.api._app import create_app
 from sketchd.api._models import SketchSettings
-from sketchd.storage import _store
+from sketchd.storage import _database, _store
 from sketchd.storage._database import Database
 from tests.support.server import Server, eventually
 
@@ -92,6 +92,7 @@ def test_any_one_storage_operation_may_fail(tmp_path, monkeypatch, caplog, rolls
         model.update(range(number, 9), f"c{number % 2}", 0.1, **when(number, timeline))
     monkeypatch.setattr(_snapshots, "_PAUSE_AFTER_FAILURE", 0)
     monkeypatch.setattr(_store, "CHUNK_BYTES", 500)
+    monkeypatch.setattr(_database, "_BULK_BYTES", 500)
     for doomed in itertools.count():
         counter, struck = itertools.count(), []
 

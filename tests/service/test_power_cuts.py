@@ -14,11 +14,12 @@ from tests.support.power_cuts import Load, faults, recovered, run
 
 SETTINGS = {"size": 256, "intercept": "tracked"}
 # Snapshots of many pieces, and frequent checkpoints, give the cuts a chance to fall inside them.
+# Full pieces go to the bulk file, and the rest to the database.
 PROGRAM = """if True:
     from sketchd import _command, _process
     _process.tune_process()
     from sketchd.storage import Database, _database, _store
-    _store.CHUNK_BYTES, _database._TIDY_BYTES = 8192, 1 << 20
+    _store.CHUNK_BYTES, _database._BULK_BYTES, _database._TIDY_BYTES = 8192, 8192, 1 << 16
     start = Database._open
     Database._open = lambda self: (start(self), {})
     _command.main()
@@ -67,6 +68,8 @@ def test_no_acknowledged_change_is_lost_or_half_made(tmp_path):
     assert any(newest > snapshot for snapshot, newest in seen)
     flushes = [o.name for o in disk.operations() if o.kind == "f" and o.moment > created]
     assert flushes.count("sketchd.db") > 2
+    places = [o.place for o in disk.operations() if (o.kind, o.name) == ("w", "sketchd.bulk")]
+    assert len(places) > 2 * len(set(places))
 
 
 def test_a_timeline_is_whole_after_a_cut_among_its_periods(tmp_path):
@@ -96,14 +99,21 @@ def test_a_timeline_is_whole_after_a_cut_among_its_periods(tmp_path):
             assert len(service.everything()[0].pieces) > 6
 
 
-def test_the_cuts_do_lose_changes_without_flushes(tmp_path):
+@pytest.mark.parametrize(
+    ("tampering", "expected"),
+    [
+        (  # The sketch itself is flushed, so that it is changes that are lost.
+            "setattr(Database, 'tidy', lambda self: self.execute('PRAGMA synchronous = OFF'))",
+            "acknowledged changes were lost",
+        ),
+        ("setattr(self._bulk, 'flush', lambda: None)", "its stored data is damaged"),
+    ],
+    ids=["database", "bulk"],
+)
+def test_the_cuts_do_lose_changes_without_flushes(tmp_path, tampering, expected):
     disk, load = Disk(tmp_path), LOAD._replace(changes=9)
-    # The sketch itself is flushed, so that it is changes that are lost.
-    tampering = (
-        "setattr(Database, 'tidy', lambda self, _: self.execute('PRAGMA synchronous = OFF'))"
-    )
     found = list(faults(disk, load, *loaded(disk, load, tampering), 9))
-    assert any("acknowledged changes were lost" in fault for fault in found)
+    assert any(expected in fault for fault in found)
 
 
 def updates_after_a_cut(disk):
@@ -144,6 +154,32 @@ def test_a_failed_flush_is_denied_only_where_no_restart_can_find_the_change(tmp_
         server.start()
         assert sketch.update(3, "x", 1, idempotency_key=caught.value.idempotency_key) == 1
         assert sketch.info().updates == updates_after_a_cut(disk) == 2
+
+
+def test_a_large_change_whose_flush_fails_is_not_made_or_else_is_whole(tmp_path):
+    disk, model = Disk(tmp_path), Sketch(size=16)
+    first, second, third = ((range(20_000), "x", value) for value in (1, 2, 4))
+    with disk.server() as server, server.client(retries=0) as client:
+        sketch = client.create("a", size=16)
+        for count in (1, 1000):
+            disk.fail_flushes(count)
+            with pytest.raises(UnavailableError, match=r"sketchd\.bulk.*the change was not made"):
+                sketch.update(*first)
+        disk.fail_flushes(0)
+        sketch.update(*first)
+        assert updates_after_a_cut(disk) == 20_000
+
+        disk.fail_flushes(1000, after=1)  # Its bytes are on the disk, and its commit may be.
+        for change in (second, third, third):  # These must not take its place in the file.
+            with pytest.raises(UnavailableError, match="may or may not"):
+                sketch.update(*change)
+        server.kill()
+        disk.fail_flushes(0)
+        server.start()
+        model.update(*first)
+        without = model.digest()
+        model.update(*second)
+        assert sketch.digest() in (without, model.digest())
 
 
 def test_a_commit_that_a_dead_server_left_unflushed_is_flushed_before_its_key_is_answered(tmp_path):

@@ -8,7 +8,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -56,13 +55,22 @@ static int truncated(int failed, int descriptor, int64_t length) {
     return failed;
 }
 
-/* Each byte of the file $DISK_FAULTS fails one flush. The real disk need not be waited for. */
+/* Takes the last byte off the file $DISK_FAULTS, and says whether it was a "!". */
+static int is_doomed(void) {
+    char last = 0;
+    int faults = open(getenv("DISK_FAULTS"), O_RDWR);
+    off_t length = faults < 0 ? 0 : lseek(faults, 0, SEEK_END);
+    if (length && (pread(faults, &last, 1, length - 1) != 1 || ftruncate(faults, length - 1))) abort();
+    if (faults >= 0) close(faults);
+    return last == '!';
+}
+
+/* The real disk need not be waited for. */
 static int flush(int (*real)(int), int descriptor) {
     char path[4096];
-    const char *name = name_of(descriptor, path), *faults = getenv("DISK_FAULTS");
-    struct stat status;
+    const char *name = name_of(descriptor, path);
     if (!name) return real(descriptor);
-    if (!stat(faults, &status) && status.st_size && !truncate(faults, status.st_size - 1)) {
+    if (is_doomed()) {
         errno = EIO;
         return -1;
     }
@@ -75,6 +83,13 @@ ssize_t pwrite(int d, const void *data, size_t size, off_t place) {
 }
 ssize_t pwrite64(int d, const void *data, size_t size, off64_t place) {
     return wrote(REAL(pwrite64)(d, data, size, place), d, data, place);
+}
+ssize_t write(int d, const void *data, size_t size) {
+    int earlier = errno;
+    off_t place = lseek(d, 0, SEEK_CUR);
+    errno = earlier;
+    ssize_t count = REAL(write)(d, data, size);
+    return place < 0 ? count : wrote(count, d, data, place);
 }
 int ftruncate(int d, off_t length) { return truncated(REAL(ftruncate)(d, length), d, length); }
 int ftruncate64(int d, off64_t length) { return truncated(REAL(ftruncate64)(d, length), d, length); }

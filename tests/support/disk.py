@@ -64,9 +64,9 @@ class Disk:
         }
         return Server(self.folder, *flags, environment=environment, **options)
 
-    def fail_flushes(self, count):
-        """The next `count` flushes fail with EIO. What was written stays in the system's cache."""
-        self._faults.write_bytes(bytes(count))
+    def fail_flushes(self, count, after=0):
+        """After some flushes, `count` fail with EIO. What was written stays in the cache."""
+        self._faults.write_bytes(b"!" * count + b"." * after)
 
     def now(self):
         """The present moment."""

@@ -1,4 +1,4 @@
-"""The data folder: an SQLite database of snapshots, a log, and idempotency keys."""
+"""The data folder: snapshots, a log and idempotency keys, committed through SQLite."""
 
 from sketchd.storage._backup import back_up as back_up
 from sketchd.storage._database import Database as Database

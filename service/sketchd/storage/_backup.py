@@ -6,9 +6,11 @@ from pathlib import Path
 
 from sketchcore import FormatError
 from sketchcore._system import replacing
-from sketchd.storage._database import FILE_NAME, FolderError, is_initialised, migration
+from sketchd.storage._bulk import backing_up, read_bulk
+from sketchd.storage._database import FILE_NAME
 from sketchd.storage._images import check_snapshot
-from sketchd.storage._store import Store
+from sketchd.storage._schema import FolderError, is_initialised, migration
+from sketchd.storage._store import Stored
 
 
 def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
@@ -32,17 +34,33 @@ def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
         ):
             if not is_initialised(reader, source):
                 raise FolderError(f"{source} is empty")
-            reader.backup(copy)
-            copy.execute("PRAGMA journal_mode = DELETE")
+            with backing_up(folder):
+                reader.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+                _bring_in(copy, folder)
             # This is never committed, so that an older server's backup stays one that it can open.
             for step in ["BEGIN", *migration(copy)]:
                 copy.execute(step)
-            return _verify(Store(copy))
+            return _verify(Stored(copy, destination))
     except (OSError, sqlite3.Error) as error:
         raise FolderError(f"cannot back up {folder} to {destination}: {error}") from None
 
 
-def _verify(store: Store) -> dict[str, str | None]:
+def _bring_in(copy: sqlite3.Connection, folder: Path) -> None:
+    """Move the large chunks into their rows, so that the backup is one file."""
+    if copy.execute("PRAGMA user_version").fetchone()[0] < 3:
+        return
+    query = "SELECT rowid, start, length FROM chunks WHERE start IS NOT NULL"
+    with copy:
+        for rowid, start, length in copy.execute(query).fetchall():
+            with contextlib.suppress(FormatError):  # The check of the copy names its sketch.
+                copy.execute(
+                    "UPDATE chunks SET data = ?, start = NULL, length = NULL WHERE rowid = ?",
+                    (read_bulk(folder, start, length), rowid),
+                )
+
+
+def _verify(store: Stored) -> dict[str, str | None]:
     faults: dict[str, str | None] = {}
     for row in store.rows():
         faults[row.name] = None

@@ -1,4 +1,4 @@
-"""Opening the data folder: its lock, its format version, and its one writing connection."""
+"""Opening the data folder: its lock, and its one writing connection."""
 
 import contextlib
 import shutil
@@ -8,95 +8,20 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sketchcore import ServiceError, UnavailableError
+from sketchcore import UnavailableError
 from sketchcore._system import sync
 from sketchd._refusals import InDoubtError, with_status
+from sketchd.storage._bulk import Bulk
+from sketchd.storage._schema import APPLICATION_ID, TABLES, FolderError, is_initialised, migration
 
-VERSION = 2
 FILE_NAME = "sketchd.db"
-_APPLICATION_ID = 0x534B4431  # "SKD1"
 _PAGE_BYTES = 16384
 _WAL_BYTES = 16 << 20
 # A checkpoint costs three flushes, however little it moves.
 _TIDY_BYTES = 12 << 20
+# From here on, a second flush costs less than SQLite's second write.
+_BULK_BYTES = 96 << 10
 _NEARLY_FULL = 1 << 20
-
-_TABLES = f"""
-BEGIN;
-CREATE TABLE sketches (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    name TEXT NOT NULL UNIQUE,
-    first_columns INTEGER NOT NULL,
-    snapshot INTEGER NOT NULL,
-    head INTEGER NOT NULL,
-    updates INTEGER NOT NULL,
-    receipts INTEGER NOT NULL
-);
-CREATE TABLE chunks (
-    sketch INTEGER NOT NULL,
-    kind INTEGER NOT NULL,
-    sequence INTEGER NOT NULL,
-    part INTEGER NOT NULL,
-    parts INTEGER NOT NULL,
-    checksum BLOB NOT NULL,
-    data BLOB NOT NULL,
-    UNIQUE (sketch, kind, sequence, part)
-);
-CREATE TABLE receipts (
-    sketch INTEGER NOT NULL,
-    number INTEGER NOT NULL,
-    key TEXT NOT NULL,
-    fingerprint BLOB NOT NULL,
-    applied INTEGER NOT NULL,
-    checksum INTEGER NOT NULL,
-    PRIMARY KEY (sketch, number),
-    UNIQUE (sketch, key)
-) WITHOUT ROWID;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
-COMMIT;
-"""
-# What makes each version of the one before. A new folder takes the same steps as an old one.
-_MIGRATIONS = {
-    2: [
-        "ALTER TABLE sketches ADD COLUMN cursors INTEGER NOT NULL DEFAULT 0",
-        """CREATE TABLE cursors (
-    sketch INTEGER NOT NULL,
-    name TEXT NOT NULL,
-    position TEXT NOT NULL,
-    PRIMARY KEY (sketch, name)
-) WITHOUT ROWID""",
-    ]
-}
-
-
-class FolderError(ServiceError):
-    """The data folder cannot be used."""
-
-
-def is_initialised(connection: sqlite3.Connection, path: Path) -> bool:
-    """Whether a database has our tables. One that is not ours, or is newer, is refused."""
-    application, version, tables = (
-        connection.execute(query).fetchone()[0]
-        for query in ("PRAGMA application_id", "PRAGMA user_version", "PRAGMA schema_version")
-    )
-    if not (application or version or tables):
-        return False
-    if application != _APPLICATION_ID:
-        raise FolderError(f"{path} is not a sketchd database")
-    if not 1 <= version <= VERSION:
-        raise FolderError(
-            f"{path} has format version {version}, and this release reads 1 to {VERSION}; "
-            "use a newer sketchd"
-        )
-    return True
-
-
-def migration(connection: sqlite3.Connection) -> list[str]:
-    """The statements that bring a database to the present version, for one transaction."""
-    (version,) = connection.execute("PRAGMA user_version").fetchone()
-    steps = [step for later in range(version + 1, VERSION + 1) for step in _MIGRATIONS[later]]
-    return [*steps, f"PRAGMA user_version = {VERSION}"] if steps else []
 
 
 def _found_no_room(error: sqlite3.Error) -> bool:
@@ -150,8 +75,10 @@ class Database:
             PRAGMA cell_size_check = ON;
             """
         )
+        self._bulk = Bulk(self.folder, self._taken)
+        self._resources.callback(self._bulk.close)
         if not initialised:
-            connection.executescript(_TABLES)
+            connection.executescript(TABLES)
             sync(self.folder)
             with contextlib.suppress(PermissionError):
                 sync(self.folder.resolve().parent)
@@ -161,6 +88,12 @@ class Database:
             with self.transaction():
                 for step in steps:
                     self.execute(step)
+
+    def _taken(self) -> list[tuple[int, int]]:
+        return self.execute(
+            "SELECT start, start + length FROM chunks WHERE start >= 0 AND length > 0 "
+            "AND typeof(start) = 'integer' AND typeof(start + length) = 'integer' ORDER BY start"
+        ).fetchall()
 
     def _flush_inherited(self) -> None:
         """A server that died may have left commits unflushed, whose keys would now be answered."""
@@ -181,12 +114,18 @@ class Database:
         self._await_tidying()
         return self._connection.execute(statement, values)
 
-    def tidy(self, committed: int) -> None:
+    def stow(self, data: memoryview) -> tuple[bytes | memoryview, int | None, int | None]:
+        """A chunk's `data`, `start` and `length`, for a row that must be inserted next."""
+        if len(data) >= _BULK_BYTES:
+            return b"", self._bulk.write(data), len(data)
+        self._untidy_bytes += len(data)
+        return data, None, None
+
+    def tidy(self) -> None:
         """Once enough bytes are committed, start to move them from the WAL to the database.
 
         That then happens while clients send their next batches, and not inside a commit.
         """
-        self._untidy_bytes += committed
         if self._untidy_bytes >= _TIDY_BYTES:
             with contextlib.suppress(RuntimeError):  # No thread: the commit must still be answered.
                 self._untidy_bytes, self._tidying = 0, self._tidier.submit(self._checkpoint)
@@ -209,6 +148,7 @@ class Database:
         try:
             self.execute("BEGIN IMMEDIATE")
             yield
+            self._bulk.flush()
             self._commit()
         except BaseException:
             with contextlib.suppress(sqlite3.Error):
@@ -227,7 +167,7 @@ class Database:
     def _end_doubt(self) -> None:
         """Commit a change of nothing. It takes a failed commit's place in the WAL, and flushes."""
         if self._in_doubt:
-            self.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            self.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             self._in_doubt = False
 
     def _roll_back(self) -> None:

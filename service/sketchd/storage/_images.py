@@ -13,7 +13,7 @@ from sketchcore._engine import (
     outline,
     stored_form,
 )
-from sketchd.storage._store import PIECE, SNAPSHOT, Chunk, Row, Store, cut
+from sketchd.storage._store import PIECE, SNAPSHOT, Chunk, Row, Stored, cut
 
 _LIST = b"\x89SKLIST\n"
 Pieces = Mapping[int, int]
@@ -47,7 +47,7 @@ def snapshot_chunks(
     yield from ((SNAPSHOT, head, chunk) for chunk in cut(data))
 
 
-def load_snapshot(store: Store, row: Row) -> tuple[Engine, Pieces]:
+def load_snapshot(store: Stored, row: Row) -> tuple[Engine, Pieces]:
     """A sketch as its snapshot has it."""
     data = store.snapshot(row)
     if (listing := _listing(data)) is None:
@@ -58,7 +58,7 @@ def load_snapshot(store: Store, row: Row) -> tuple[Engine, Pieces]:
     return timeline, dict(zip(stamps, listing.pieces, strict=True))
 
 
-def check_snapshot(store: Store, row: Row) -> None:
+def check_snapshot(store: Stored, row: Row) -> None:
     """Raise a FormatError if any of a snapshot is missing or altered."""
     if listing := _listing(store.snapshot(row)):
         for number in listing.pieces:

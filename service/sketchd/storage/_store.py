@@ -2,25 +2,23 @@
 
 import contextlib
 import itertools
+import sqlite3
 import zlib
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import xxhash
 
 from sketchcore import FormatError
+from sketchd.storage._bulk import read_bulk
+from sketchd.storage._database import Database
 
 LOG, SNAPSHOT, PIECE = 0, 1, 2
 # SQLite holds at most 10⁹ bytes in a value, and would not notice damage inside one.
 CHUNK_BYTES = 4 << 20
 _SWEEP_BYTES = 8 << 20
 _SWEEP_ROWS = 2048
-
-
-class Statements(Protocol):
-    """A `Database`, or a plain connection for reading."""
-
-    def execute(self, statement: str, values: Sequence[Any] = ..., /) -> Any: ...
 
 
 class Row(NamedTuple):
@@ -69,49 +67,17 @@ def _cursor_checksum(name: str, position: str | None) -> int:
     return 0 if position is None else 1 + zlib.crc32(f"{name}\n{position}".encode())
 
 
-class Store:
-    """Reads and writes of the data folder. The caller opens the transactions."""
+class Stored:
+    """Reads of a data folder."""
 
-    def __init__(self, database: Statements) -> None:
-        self._execute = database.execute
+    def __init__(self, database: Database | sqlite3.Connection, folder: Path) -> None:
+        self._execute, self._folder = database.execute, folder
 
     def rows(self) -> list[Row]:
         """Every sketch's row."""
         fields = ", ".join(Row._fields).replace("name", "CAST(name AS BLOB)")
         found = self._execute(f"SELECT {fields} FROM sketches ORDER BY id").fetchall()
         return [Row(key, name.decode(errors="replace"), *rest) for key, name, *rest in found]
-
-    def create(self, name: str, first_columns: int, snapshot: list[Chunk]) -> Row:
-        """Add a sketch, with the snapshot of its empty state."""
-        values = name, first_columns
-        cursor = self._execute("INSERT INTO sketches VALUES (NULL, ?, ?, 0, 0, 0, 0, 0)", values)
-        row = Row(cursor.lastrowid, *values, snapshot=0, head=0, updates=0, receipts=0)
-        for chunk in snapshot:
-            self.put(row, SNAPSHOT, 0, chunk)
-        return row
-
-    def delete(self, row: Row) -> None:
-        """Remove a sketch. What it owned is left to `sweep`; its id is never used again."""
-        self._execute("DELETE FROM sketches WHERE id = ?", (row.id,))
-        self._execute("DELETE FROM cursors WHERE sketch = ?", (row.id,))
-
-    def put(self, row: Row, kind: int, sequence: int, chunk: Chunk) -> None:
-        """Write a piece of a log record or of a snapshot."""
-        checksum = _checksum(row.name, kind, sequence, chunk.part, chunk.parts, chunk.digest)
-        # A snapshot that was interrupted may have left pieces behind. The log never does.
-        verb = "INSERT" if kind == LOG else "REPLACE"
-        self._execute(
-            f"{verb} INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)",
-            (row.id, kind, sequence, chunk.part, chunk.parts, checksum, chunk.data),
-        )
-
-    def save(self, row: Row) -> None:
-        """Write a sketch's row."""
-        self._execute(
-            "UPDATE sketches SET snapshot = ?, head = ?, updates = ?, receipts = ?, cursors = ? "
-            "WHERE id = ?",
-            (row.snapshot, row.head, row.updates, row.receipts, row.cursors, row.id),
-        )
 
     def snapshot(self, row: Row) -> bytes:
         """The bytes of a sketch's current snapshot."""
@@ -143,7 +109,7 @@ class Store:
 
     def _records(self, row: Row, kind: int, first: int, last: int) -> Iterator[tuple[int, bytes]]:
         cursor = self._execute(
-            "SELECT sequence, part, parts, checksum, data FROM chunks "
+            "SELECT sequence, part, parts, checksum, data, start, length FROM chunks "
             "WHERE sketch = ? AND kind = ? AND sequence BETWEEN ? AND ? ORDER BY sequence, part",
             (row.id, kind, first, last),
         )
@@ -151,7 +117,8 @@ class Store:
             for sequence, chunks in itertools.groupby(cursor, lambda chunk: chunk[0]):
                 what = f"record {sequence} of its log" if kind == LOG else "its snapshot"
                 pieces: list[bytes] = []
-                for _, _, parts, checksum, data in chunks:
+                for _, _, parts, checksum, held, start, length in chunks:
+                    data = held if start is None else read_bulk(self._folder, start, length)
                     digest = xxhash.xxh3_64_digest(data) if isinstance(data, bytes) else b""
                     if checksum != _checksum(row.name, kind, sequence, len(pieces), parts, digest):
                         raise FormatError(f"{what} does not match its checksum")
@@ -165,12 +132,6 @@ class Store:
         query = "SELECT fingerprint, applied FROM receipts WHERE sketch = ? AND key = ?"
         found = self._execute(query, (row.id, key)).fetchall()
         return Receipt(*found[0]) if found else None
-
-    def add_receipt(self, row: Row, key: str, receipt: Receipt) -> None:
-        """Keep a receipt under the number `row.receipts`."""
-        checksum = zlib.crc32(b"%s%s%d" % (key.encode(), *receipt))
-        values = (row.id, row.receipts, key, *receipt, checksum)
-        self._execute("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?)", values)
 
     def check_receipts(self, row: Row) -> None:
         """A lost or altered key would let a repeat count twice, so it is damage too."""
@@ -189,12 +150,6 @@ class Store:
                 expected -= 1
         if row.receipts and expected == row.receipts:
             raise FormatError("its idempotency keys are missing")
-
-    def trim_receipts(self, row: Row, keep: int) -> None:
-        """Drop all but a sketch's newest receipts."""
-        if row.receipts > keep:
-            values = row.id, row.receipts - keep
-            self._execute("DELETE FROM receipts WHERE sketch = ? AND number <= ?", values)
 
     def receipt_keys(self, row: Row, prefix: str, after: str, most: int) -> list[tuple[str, int]]:
         """Up to `most` keys that start with `prefix` and sort after `after`, with their numbers."""
@@ -216,12 +171,6 @@ class Store:
         query = "SELECT name, position FROM cursors WHERE sketch = ? ORDER BY name"
         return dict(self._execute(query, (row.id,)).fetchall())
 
-    def move_cursor(self, row: Row, name: str, old: str | None, new: str) -> Row:
-        """Store a position. Returns the row that must be saved in the same transaction."""
-        self._execute("REPLACE INTO cursors VALUES (?, ?, ?)", (row.id, name, new))
-        step = _cursor_checksum(name, new) - _cursor_checksum(name, old)
-        return row._replace(cursors=row.cursors + step)
-
     def check_cursors(self, row: Row) -> None:
         """With a wrong position, a follower would skip records or count them twice."""
         if sum(itertools.starmap(_cursor_checksum, self.cursors(row).items())) != row.cursors:
@@ -235,6 +184,65 @@ class Store:
             while (owner := self._execute(query, (owner,)).fetchall()[0][0]) is not None:
                 found.add(owner)
         return found
+
+
+class Store(Stored):
+    """Reads and writes of the data folder. The caller opens the transactions."""
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database, database.folder)
+        self._stow = database.stow
+
+    def create(self, name: str, first_columns: int, snapshot: list[Chunk]) -> Row:
+        """Add a sketch, with the snapshot of its empty state."""
+        values = name, first_columns
+        cursor = self._execute("INSERT INTO sketches VALUES (NULL, ?, ?, 0, 0, 0, 0, 0)", values)
+        assert cursor.lastrowid is not None
+        row = Row(cursor.lastrowid, *values, snapshot=0, head=0, updates=0, receipts=0)
+        for chunk in snapshot:
+            self.put(row, SNAPSHOT, 0, chunk)
+        return row
+
+    def delete(self, row: Row) -> None:
+        """Remove a sketch. What it owned is left to `sweep`; its id is never used again."""
+        self._execute("DELETE FROM sketches WHERE id = ?", (row.id,))
+        self._execute("DELETE FROM cursors WHERE sketch = ?", (row.id,))
+
+    def put(self, row: Row, kind: int, sequence: int, chunk: Chunk) -> None:
+        """Write a piece of a log record or of a snapshot."""
+        checksum = _checksum(row.name, kind, sequence, chunk.part, chunk.parts, chunk.digest)
+        # A snapshot that was interrupted may have left pieces behind. The log never does.
+        verb = "INSERT" if kind == LOG else "REPLACE"
+        self._execute(
+            f"{verb} INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (row.id, kind, sequence, chunk.part, chunk.parts, checksum, *self._stow(chunk.data)),
+        )
+
+    def save(self, row: Row) -> None:
+        """Write a sketch's row."""
+        self._execute(
+            "UPDATE sketches SET snapshot = ?, head = ?, updates = ?, receipts = ?, cursors = ? "
+            "WHERE id = ?",
+            (row.snapshot, row.head, row.updates, row.receipts, row.cursors, row.id),
+        )
+
+    def add_receipt(self, row: Row, key: str, receipt: Receipt) -> None:
+        """Keep a receipt under the number `row.receipts`."""
+        checksum = zlib.crc32(b"%s%s%d" % (key.encode(), *receipt))
+        values = (row.id, row.receipts, key, *receipt, checksum)
+        self._execute("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?)", values)
+
+    def trim_receipts(self, row: Row, keep: int) -> None:
+        """Drop all but a sketch's newest receipts."""
+        if row.receipts > keep:
+            values = row.id, row.receipts - keep
+            self._execute("DELETE FROM receipts WHERE sketch = ? AND number <= ?", values)
+
+    def move_cursor(self, row: Row, name: str, old: str | None, new: str) -> Row:
+        """Store a position. Returns the row that must be saved in the same transaction."""
+        self._execute("REPLACE INTO cursors VALUES (?, ?, ?)", (row.id, name, new))
+        step = _cursor_checksum(name, new) - _cursor_checksum(name, old)
+        return row._replace(cursors=row.cursors + step)
 
     def sweep(self, owner: int, snapshot: int | None, pieces: Collection[int] = ()) -> bool:
         """Delete some of what a snapshot made needless, or with None some of all that `owner` has.
