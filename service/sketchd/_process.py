@@ -28,6 +28,8 @@ def tune_process() -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     # Idle OpenBLAS threads spin, and would take cores from the kernels after every query.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The first touch of a huge page can hold a write up for milliseconds.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # glibc would give each request's buffers back to the system, and fault them in for the next.
     with contextlib.suppress(OSError, AttributeError, TypeError):
         configure = ctypes.CDLL(None).mallopt

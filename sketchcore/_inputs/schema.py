@@ -32,7 +32,7 @@ class Schema:
 
     def missing(self, names: Iterable[str]) -> list[str]:
         """Those of `names` that are not columns yet, once each and in order."""
-        return list(itertools.filterfalse(self.positions.__contains__, dict.fromkeys(names)))
+        return list(dict.fromkeys(itertools.filterfalse(self.positions.__contains__, names)))
 
     def extended(self, names: Iterable[str]) -> "Schema":
         """This schema with those of `names` that it lacks."""

@@ -21,7 +21,7 @@ SETTINGS = {"columns": 2, "size": 64}
 
 def entries(seed):
     dice = np.random.default_rng(seed)
-    return dice.integers(0, 10**6, 20_000), dice.integers(0, 2, 20_000), dice.normal(size=20_000)
+    return dice.integers(0, 10**6, 21_000), dice.integers(0, 2, 21_000), dice.normal(size=21_000)
 
 
 def send(service, name, seeds):
@@ -54,7 +54,7 @@ def test_records_of_any_size_stay_whole_in_a_file_of_bounded_size(tmp_path):
         with database.transaction():
             rows = [store.create(name, 0, cut(b"empty")) for name in "abcde"]
         for _ in range(400):
-            k, record = dice.randrange(5), dice.randbytes(int(10 ** dice.uniform(4.5, 6)))
+            k, record = dice.randrange(5), dice.randbytes(int(10 ** dice.uniform(5, 6.2)))
             row, log = rows[k]._replace(head=rows[k].head + 1), logs.setdefault(k, [])
             with contextlib.suppress(InterruptedError):
                 with database.transaction():
@@ -164,7 +164,7 @@ def test_a_damaged_index_of_the_file_stops_no_write_and_overwrites_nothing(tmp_p
 
         database._bulk._taken = unreadable
         (row,) = store.rows()
-        before, record = list(store.log(row)), bytes(range(256)) * 1000
+        before, record = list(store.log(row)), bytes(range(256)) * 1100
         with database.transaction():
             store.put(row, LOG, 3, *cut(record))
         assert list(store.log(row._replace(head=3))) == [*before, record]

@@ -29,7 +29,7 @@ def sketchd(*arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
 
 
-def batch(seed, count=20_000):
+def batch(seed, count=21_000):
     random = np.random.default_rng(seed)
     return random.integers(0, 10**6, count), random.integers(0, 4, count), random.normal(size=count)
 
@@ -60,7 +60,7 @@ def test_snapshots_and_deletions_bound_the_log_and_the_disk(tmp_path):
     model = Sketch(4, size=1024)
     with Server(tmp_path, "--snapshot-after", "1MiB") as server, server.client() as client:
         sketch = client.create("busy", 4, size=1024)
-        for seed in range(200):  # 52 MB of log.
+        for seed in range(200):  # 55 MB of log.
             sketch.update(*batch(seed))
             model.update(*batch(seed))
             if seed % 10 == 0:
@@ -202,7 +202,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", tmp_path], check=True)
 
 
-@pytest.mark.parametrize("count", [5_000, 20_000], ids=["database", "bulk"])
+@pytest.mark.parametrize("count", [5_000, 21_000], ids=["database", "bulk"])
 def test_a_full_disk_loses_nothing_and_clears_by_itself(small_disk, count):
     (small_disk / "ballast").write_bytes(os.urandom(9 << 20))
     model, flags = Sketch(4, size=256), ("--snapshot-after", "4MiB")

@@ -158,7 +158,7 @@ def test_a_failed_flush_is_denied_only_where_no_restart_can_find_the_change(tmp_
 
 def test_a_large_change_whose_flush_fails_is_not_made_or_else_is_whole(tmp_path):
     disk, model = Disk(tmp_path), Sketch(size=16)
-    first, second, third = ((range(20_000), "x", value) for value in (1, 2, 4))
+    first, second, third = ((range(30_000), "x", value) for value in (1, 2, 4))
     with disk.server() as server, server.client(retries=0) as client:
         sketch = client.create("a", size=16)
         for count in (1, 1000):
@@ -167,7 +167,7 @@ def test_a_large_change_whose_flush_fails_is_not_made_or_else_is_whole(tmp_path)
                 sketch.update(*first)
         disk.fail_flushes(0)
         sketch.update(*first)
-        assert updates_after_a_cut(disk) == 20_000
+        assert updates_after_a_cut(disk) == 30_000
 
         disk.fail_flushes(1000, after=1)  # Its bytes are on the disk, and its commit may be.
         for change in (second, third, third):  # These must not take its place in the file.

@@ -177,9 +177,9 @@ class Intake:
                 pieces.clear()  # Work that was dropped stays in its queue for a while.
 
     async def _receive(self, request: Request) -> tuple[bytes, bool]:
-        patience = None if ARRIVED in request.scope else self.settings.body_timeout
+        patience, is_here = self.settings.body_timeout, ARRIVED in request.scope
         try:
-            async with asyncio.timeout(patience):
+            async with contextlib.nullcontext() if is_here else asyncio.timeout(patience):
                 message = await request.receive()
         except TimeoutError:
             fault = UnavailableError("the body stopped arriving (--body-timeout)")
