@@ -132,6 +132,7 @@ class Snapshots:
     def _sweep(self, owner: int, snapshot: int | None, pieces: Collection[int] = ()) -> None:
         while self._commit(functools.partial(self._store.sweep, owner, snapshot, pieces)):
             pass
+        self._commit(self._database.shrink)
 
     def _commit(self, step: Callable[[], bool | None]) -> bool | None:
         def transact() -> bool | None:

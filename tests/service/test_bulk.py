@@ -1,22 +1,27 @@
 """Large chunks lie in a file beside the database, whose room is used again."""
 
 import contextlib
+import itertools
 import random
+import re
 import sqlite3
 from concurrent.futures import Future
 
 import numpy as np
 import pytest
 
-from sketchcore import Sketch
+from sketchcore import ServiceError, Sketch
+from sketchcore._system import replacing
 from sketchd._service import Service
 from sketchd._settings import Settings
 from sketchd.api._models import SketchSettings
 from sketchd.storage import LOG, Database, Store, _backup, back_up, cut
+from sketchd.storage._bulk import backing_up
 from tests.support.power_cuts import recovered
 from tests.support.server import eventually
 
 SETTINGS = {"columns": 2, "size": 64}
+MIB = 2**20
 
 
 def entries(seed):
@@ -24,12 +29,16 @@ def entries(seed):
     return dice.integers(0, 10**6, 21_000), dice.integers(0, 2, 21_000), dice.normal(size=21_000)
 
 
+def write(service, hosted, given):
+    done = Future()
+    service.write(hosted, lambda s: s.prepare_entries(*given, negate=False), None, b"", done)
+    done.result(60)
+
+
 def send(service, name, seeds):
     hosted, _ = service.create(name, dict(SketchSettings(**SETTINGS)))
     for seed in seeds:
-        change, done = hosted.sketch.prepare_entries(*entries(seed), negate=False), Future()
-        service.write(hosted, lambda _, change=change: change, None, b"", done)
-        done.result(60)
+        write(service, hosted, entries(seed))
     return hosted
 
 
@@ -47,7 +56,7 @@ def alter(folder, *statements):
 
 
 def test_records_of_any_size_stay_whole_in_a_file_of_bounded_size(tmp_path):
-    dice, logs, most = random.Random(0), {}, 0
+    dice, logs, most, longest = random.Random(0), {}, 0, 0
     with contextlib.closing(Database(tmp_path)) as database:
         database.execute("PRAGMA synchronous = OFF")
         store = Store(database)
@@ -64,13 +73,15 @@ def test_records_of_any_size_stay_whole_in_a_file_of_bounded_size(tmp_path):
                 rows[k] = row
                 log.append(record)
             most = max(most, sum(len(record) for log in logs.values() for record in log))
+            longest = max(longest, (tmp_path / "sketchd.bulk").stat().st_size)
             assert list(store.log(rows[k])) == log
             if dice.random() < 0.25:
                 with database.transaction():
                     while store.sweep(row.id, rows[k].head):
                         pass
+                    database.shrink()
                 rows[k], logs[k] = rows[k]._replace(snapshot=rows[k].head), []
-    assert most / 2 < (tmp_path / "sketchd.bulk").stat().st_size < 1.5 * most
+    assert most / 2 < longest < 1.5 * most
 
 
 @pytest.mark.parametrize("is_locked", [True, False])
@@ -83,16 +94,14 @@ def test_a_slow_backup_keeps_the_chunks_that_it_needs(tmp_path, monkeypatch, is_
         def turn_over():
             for _ in range(6):
                 send(service, "a", range(3, 8))
-                eventually(lambda: hosted.backlog.size < 2**20)
-            return (live / "sketchd.bulk").stat().st_size
+                eventually(lambda: hosted.backlog.size < MIB)
 
         monkeypatch.setattr(_backup, "_bring_in", lambda *given: (turn_over(), bring_in(*given)))
         if not is_locked:
             monkeypatch.setattr(_backup, "backing_up", contextlib.nullcontext)
         faults = back_up(live, tmp_path / "copy")
-        assert turn_over() < 10 * 2**20  # Afterwards, room is used again.
     if not is_locked:
-        assert faults == {"a": "record 1 of its log does not match its checksum"}
+        assert re.search("checksum|cut short", faults["a"])
         return
     assert faults == {"a": None}
     assert [file.name for file in (tmp_path / "copy").iterdir()] == ["sketchd.db"]
@@ -138,7 +147,7 @@ def test_damage_is_named_and_never_frees_another_sketchs_room(tmp_path, harm, me
         send(service, "sound", [3, 4, 5])
     with recovered(live) as service:
         assert service.find("sound").sketch.digest() == digest_of([0, 2, 3, 4, 5])
-    assert (live / "sketchd.bulk").stat().st_size < 2 * 2**20
+    assert (live / "sketchd.bulk").stat().st_size < 2 * MIB
 
 
 def test_a_database_that_was_copied_alone_says_what_it_lacks(tmp_path):
@@ -152,19 +161,52 @@ def test_a_database_that_was_copied_alone_says_what_it_lacks(tmp_path):
         assert service.find("a").sketch.digest() == digest_of([0])
 
 
-def test_a_damaged_index_of_the_file_stops_no_write_and_overwrites_nothing(tmp_path):
+def test_a_damaged_page_of_the_table_costs_no_other_sketch_its_room(tmp_path):
+    marker = np.float64(1234.5678)
     with recovered(tmp_path) as service:
-        send(service, "a", [0, 1])
+        harmed = send(service, "harmed", [])
+        for _ in range(8):
+            write(service, harmed, (range(600), 0, marker))
+        send(service, "sound", [0, 1])
+    stored = bytearray((tmp_path / "sketchd.db").read_bytes())
+    pages = [at for at in range(0, len(stored), 16384) if marker.tobytes() in stored[at:][:16384]]
+    stored[pages[1] : pages[1] + 16384] = bytes(16384)
+    (tmp_path / "sketchd.db").write_bytes(stored)
+    with recovered(tmp_path) as service:
+        assert "malformed" in service.find("harmed").damage
+        send(service, "sound", [2])
+    with recovered(tmp_path) as service:
+        assert service.find("sound").sketch.digest() == digest_of(range(3))
+
+
+def test_backups_and_deletions_leave_the_file_no_larger_than_it_need_be(tmp_path):
+    dice, (chunk,), lengths = random.Random(0), cut(bytes(MIB // 4)), []
     with contextlib.closing(Database(tmp_path)) as database:
-        store, error = Store(database), sqlite3.DatabaseError("database disk image is malformed")
-        error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-
-        def unreadable():
-            raise error
-
-        database._bulk._taken = unreadable
-        (row,) = store.rows()
-        before, record = list(store.log(row)), bytes(range(256)) * 1100
+        database.execute("PRAGMA synchronous = OFF")
+        store = Store(database)
         with database.transaction():
-            store.put(row, LOG, 3, *cut(record))
-        assert list(store.log(row._replace(head=3))) == [*before, record]
+            row = store.create("a", 0, cut(b"empty"))
+        for _ in range(100):
+            with backing_up(tmp_path) if dice.random() < 0.7 else contextlib.nullcontext():
+                with database.transaction():
+                    for sequence in range(1, 5):
+                        store.put(row, LOG, sequence, chunk)
+                with database.transaction():
+                    store.sweep(row.id, 4)
+                with database.transaction():
+                    database.shrink()
+            lengths.append((tmp_path / "sketchd.bulk").stat().st_size)
+    # It grows by what is written under a backup, and no more.
+    assert all(after in (0, before + MIB) for before, after in itertools.pairwise(lengths))
+    assert max(lengths) > 3 * MIB
+    assert lengths.count(0) > 20
+
+
+def test_an_unfinished_backup_is_neither_served_nor_added_to(tmp_path):
+    with recovered(tmp_path / "live"), replacing(tmp_path / "sketchd.db"):
+        with pytest.raises(ServiceError, match="a backup that was never finished"):
+            Database(tmp_path)
+        (tmp_path / "copy").mkdir()
+        (tmp_path / "copy" / ".hidden").touch()
+        with pytest.raises(ServiceError, match=r"not empty \(it has \.hidden\)"):
+            back_up(tmp_path / "live", tmp_path / "copy")

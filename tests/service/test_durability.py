@@ -1,7 +1,6 @@
 import concurrent.futures
 import contextlib
 import json
-import os
 import shutil
 import socket
 import sqlite3
@@ -192,7 +191,7 @@ def test_a_backup_taken_under_load_restores_a_whole_prefix(tmp_path):
 
 @pytest.fixture
 def small_disk(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=12m", "tmpfs", tmp_path]
+    mount = ["mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", tmp_path]
     if (
         sys.platform != "linux"
         or subprocess.run(mount, capture_output=True, check=False).returncode
@@ -204,13 +203,16 @@ def small_disk(tmp_path):
 
 @pytest.mark.parametrize("count", [5_000, 21_000], ids=["database", "bulk"])
 def test_a_full_disk_loses_nothing_and_clears_by_itself(small_disk, count):
-    (small_disk / "ballast").write_bytes(os.urandom(9 << 20))
-    model, flags = Sketch(4, size=256), ("--snapshot-after", "4MiB")
+    model, flags = Sketch(4, size=256), ("--snapshot-after", "8MiB")
     with Server(small_disk / "data", *flags) as server, server.client() as client:
         sketch = client.create("tight", 4, size=256)
 
         def fill():
             for seed in range(100):
+                if seed == 10:
+                    (small_disk / "ballast").write_bytes(
+                        bytes(shutil.disk_usage(small_disk).free - 300_000)
+                    )
                 sketch.update(*batch(seed, count))
                 model.update(*batch(seed, count))
 
@@ -226,3 +228,15 @@ def test_a_full_disk_loses_nothing_and_clears_by_itself(small_disk, count):
         assert sketch.update(*batch(999)) == model.update(*batch(999))
     with recovered(small_disk / "data") as service:
         assert service.find("tight").sketch.digest() == model.digest()
+
+
+def test_a_disk_that_the_server_filled_is_freed_by_a_deletion(small_disk):
+    with Server(small_disk / "data") as server, server.client() as client:
+        hog, other = (client.create(name, 4, size=256) for name in ("hog", "other"))
+        large = batch(0, 100_000)
+        with pytest.raises(UnavailableError, match="disk is full"):
+            [hog.update(*large) for _ in range(100)]
+        assert hog.info().updates > 2_000_000
+        client.delete("hog")
+        eventually(lambda: shutil.disk_usage(small_disk).free > 8 * 2**20)
+        assert [other.update(*large) for _ in range(8)] == [100_000] * 8

@@ -23,8 +23,9 @@ def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
         raise FolderError(f"there is no data folder at {folder}; pass --data-dir")
     try:
         destination.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if any(destination.iterdir()):
-            raise FolderError(f"{destination} is not empty; back up into a new folder")
+        if found := next(destination.iterdir(), None):
+            fault = f"{destination} is not empty (it has {found.name})"
+            raise FolderError(f"{fault}; back up into a new folder")
         # A read-only connection never checkpoints, and one transaction sees one moment.
         reader = sqlite3.connect(f"{source.resolve().as_uri()}?mode=ro", uri=True, timeout=30)
         with (
@@ -35,8 +36,9 @@ def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
             if not is_initialised(reader, source):
                 raise FolderError(f"{source} is empty")
             with backing_up(folder):
+                copy.execute("PRAGMA journal_mode = MEMORY")  # A failure must leave no file.
                 reader.backup(copy)
-                copy.execute("PRAGMA journal_mode = DELETE")
+                copy.execute("PRAGMA journal_mode = MEMORY")  # The source's mode came along.
                 _bring_in(copy, folder)
             # This is never committed, so that an older server's backup stays one that it can open.
             for step in ["BEGIN", *migration(copy)]:

@@ -8,8 +8,9 @@ names, so SQLite's commit alone decides what a restart finds.
 import contextlib
 import errno
 import os
+import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from sketchcore import FormatError
@@ -19,26 +20,43 @@ FILE_NAME = "sketchd.bulk"
 _LOCK_NAME = "backup-lock"
 # No write may share a sector, or a page of the system's cache, with a committed chunk.
 _ALIGNMENT = 16384
-_Extent = tuple[int, int]
+# The file never grows into the last of the disk, which SQLite needs even to delete a sketch.
+_SPARED_BYTES = 32 << 20
+Extent = tuple[int, int]
+"""A start and an end."""
 
 
 class Bulk:
-    """Writes chunks where there is room. `taken` gives the start and end of each, in order."""
+    """The file, and the extent that each row has in it. It is used inside transactions."""
 
-    def __init__(self, folder: Path, taken: Callable[[], Iterable[_Extent]]) -> None:
-        self._folder, self._taken = folder, taken
-        self._gaps: list[_Extent] = []
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.taken: dict[int, Extent] = {}
+        """By rowid, as of the last commit."""
+        self.changes: dict[int, Extent | None] = {}
+        """The rows that the open transaction has inserted and deleted."""
+        self._gaps: list[Extent] = []
         self._is_listed = self._is_dirty = False
         _connect_to_lock(folder, "rwc", timeout=0).close()
         self._file = open(folder / FILE_NAME, "r+b", 0, opener=_creating)  # noqa: SIM115
 
-    def write(self, data: memoryview) -> int:
-        """Where the bytes start. Their row must be inserted before the next call."""
+    @property
+    def length(self) -> int:
+        """How far the file reaches."""
+        return _aligned(os.fstat(self._file.fileno()).st_size)
+
+    def write(self, data: memoryview) -> int | None:
+        """Where the bytes start, which belongs in `changes` next. None if there is no room."""
         with self._failing_as_sqlite():
-            start, self._is_dirty = self._place(_aligned(len(data))), True
-            self._file.seek(start)
-            while data:
-                data = data[self._file.write(data) :]
+            size = _aligned(len(data))
+            if (start := self._take(size)) is None:
+                self._find_room(size)
+                start = self._take(size)
+            if start is not None:
+                self._is_dirty = True
+                self._file.seek(start)
+                while data:
+                    data = data[self._file.write(data) :]
         return start
 
     def flush(self) -> None:
@@ -51,44 +69,57 @@ class Bulk:
                     sync(self._folder)
                     self._is_listed = True
 
+    def accept(self) -> None:
+        """The transaction is committed."""
+        for rowid, extent in self.changes.items():
+            if extent:
+                self.taken[rowid] = extent
+            else:
+                self.taken.pop(rowid, None)
+
+    def shrink(self) -> None:
+        """Have the lowest room used next, and give a free end of the file back to the disk."""
+        with self._failing_as_sqlite():
+            if self.length and (end := self._survey()) < self.length:
+                self._file.truncate(end)
+
     def close(self) -> None:
         """Close the file."""
         self._file.close()
 
-    def _place(self, size: int) -> int:
-        """The first gap that is large enough. Room that was freed shows once there is none."""
-        if not any(end - start >= size for start, end in self._gaps):
-            self._gaps = self._survey(size)
-        k, (start, end) = next((k, g) for k, g in enumerate(self._gaps) if g[1] - g[0] >= size)
-        self._gaps[k : k + 1] = [(start + size, end)] if start + size < end else []
-        return start
+    def _take(self, size: int) -> int | None:
+        for k, (start, end) in enumerate(self._gaps):
+            if start + size <= end:
+                self._gaps[k : k + 1] = [(start + size, end)] if start + size < end else []
+                return start
+        return None
 
-    def _survey(self, size: int) -> list[_Extent]:
-        """The gaps. If none has `size` bytes, the last reaches past the end of the file."""
-        length = _aligned(os.fstat(self._file.fileno()).st_size)
-        try:
-            _require_no_backup(self._folder)
-            taken = [extent for extent in self._taken() if extent[0] < length]
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_CORRUPT):
-                raise
-            taken = [(0, length)]  # Whatever the file holds may be needed.
-        gaps, free = [], 0
-        for start, end in taken:
-            if free < start:
-                gaps.append((free, start - start % _ALIGNMENT))
-            free = max(free, min(_aligned(end), length))
-        if any(end - start >= size for start, end in [*gaps, (free, length)]):
-            return [*gaps, (free, length)]
-        return [*gaps, (free, free + size + _aligned(length // 8))]
+    def _find_room(self, size: int) -> None:
+        """The last gap reaches well past the end of the file, so that surveys are rare."""
+        end, length = self._survey(), self.length
+        allowed = max(0, shutil.disk_usage(self._folder).free - _SPARED_BYTES)
+        self._gaps.append((end, length + min(size + length // 8, allowed)))
+
+    def _survey(self) -> int:
+        """Find the gaps within the file, and return where its free end begins."""
+        length = self.length
+        if _is_being_backed_up(self._folder):  # It may need what was freed since it began.
+            self._gaps = [gap for gap in self._gaps if gap[1] <= length]
+            return length
+        self._gaps, free = [], 0
+        for start, end in sorted([*self.taken.values(), *filter(None, self.changes.values())]):
+            if start < length:  # A damaged row may name any place.
+                if free < start:
+                    self._gaps.append((free, start - start % _ALIGNMENT))
+                free = max(free, min(_aligned(end), length))
+        return free
 
     @contextlib.contextmanager
     def _failing_as_sqlite(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            self._gaps = []  # On a full disk, only freed room is of use.
+            self._gaps = []  # They may reach into room that the disk no longer has.
             failure = sqlite3.OperationalError(f"{FILE_NAME}: {error.strerror}")
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 failure.sqlite_errorcode = sqlite3.SQLITE_FULL
@@ -116,10 +147,16 @@ def backing_up(folder: Path) -> Iterator[None]:
         yield
 
 
-def _require_no_backup(folder: Path) -> None:
-    """Raise SQLITE_BUSY if one is running. One that starts later cannot need what is free now."""
+def _is_being_backed_up(folder: Path) -> bool:
+    """A backup that starts later cannot need what is free now."""
     with contextlib.closing(_connect_to_lock(folder, "rwc", timeout=0)) as lock:
-        lock.executescript("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE")
+        try:
+            lock.executescript("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            return True
+    return False
 
 
 def _connect_to_lock(folder: Path, mode: str, timeout: float) -> sqlite3.Connection:

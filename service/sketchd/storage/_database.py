@@ -11,7 +11,7 @@ from typing import Any
 from sketchcore import UnavailableError
 from sketchcore._system import sync
 from sketchd._refusals import InDoubtError, with_status
-from sketchd.storage._bulk import Bulk
+from sketchd.storage._bulk import Bulk, Extent
 from sketchd.storage._schema import APPLICATION_ID, TABLES, FolderError, is_initialised, migration
 
 FILE_NAME = "sketchd.db"
@@ -24,7 +24,7 @@ _BULK_BYTES = 256 << 10
 _NEARLY_FULL = 1 << 20
 
 
-def _found_no_room(error: sqlite3.Error) -> bool:
+def _found_no_room(error: BaseException) -> bool:
     return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
 
 
@@ -58,6 +58,8 @@ class Database:
         lock = self._connect(self.folder / "lock", timeout=0)
         lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         path = self.folder / FILE_NAME
+        if not path.exists() and any(self.folder.glob(f".{FILE_NAME}.*.part")):
+            raise FolderError(f"{self.folder} holds a backup that was never finished")
         connection = self._connection = self._connect(path, timeout=5)
         initialised = is_initialised(connection, path)
         connection.executescript(
@@ -75,7 +77,7 @@ class Database:
             PRAGMA cell_size_check = ON;
             """
         )
-        self._bulk = Bulk(self.folder, self._taken)
+        self._bulk = Bulk(self.folder)
         self._resources.callback(self._bulk.close)
         if not initialised:
             connection.executescript(TABLES)
@@ -88,12 +90,19 @@ class Database:
             with self.transaction():
                 for step in steps:
                     self.execute(step)
+        if self._bulk.length:
+            self._bulk.taken = self._extents()
 
-    def _taken(self) -> list[tuple[int, int]]:
-        return self.execute(
-            "SELECT start, start + length FROM chunks WHERE start >= 0 AND length > 0 "
-            "AND typeof(start) = 'integer' AND typeof(start + length) = 'integer' ORDER BY start"
-        ).fetchall()
+    def _extents(self) -> dict[int, Extent]:
+        """Each row's place in the bulk file. If they cannot be read, all of it may be in use."""
+        query = (
+            "SELECT rowid, start, start + length FROM chunks WHERE start >= 0 AND length > 0 "
+            "AND typeof(start) = 'integer' AND typeof(start + length) = 'integer'"
+        )
+        try:
+            return {rowid: (start, end) for rowid, start, end in self.execute(query)}
+        except sqlite3.DatabaseError:
+            return {0: (0, self._bulk.length)}
 
     def _flush_inherited(self) -> None:
         """A server that died may have left commits unflushed, whose keys would now be answered."""
@@ -114,12 +123,25 @@ class Database:
         self._await_tidying()
         return self._connection.execute(statement, values)
 
-    def stow(self, data: memoryview) -> tuple[bytes | memoryview, int | None, int | None]:
-        """A chunk's `data`, `start` and `length`, for a row that must be inserted next."""
-        if len(data) >= _BULK_BYTES:
-            return b"", self._bulk.write(data), len(data)
-        self._untidy_bytes += len(data)
-        return data, None, None
+    def insert_chunk(self, statement: str, values: Sequence[Any], data: memoryview) -> None:
+        """Run a statement that takes `values`, and then the chunk's data, start and length."""
+        start = self._bulk.write(data) if len(data) >= _BULK_BYTES else None
+        if start is None:
+            self.execute(statement, (*values, data, None, None))
+            self._untidy_bytes += len(data)
+        else:
+            rowid = self.execute(statement, (*values, b"", start, len(data))).lastrowid
+            assert rowid is not None
+            self._bulk.changes[rowid] = start, start + len(data)
+
+    def delete_chunks(self, rowids: Sequence[int]) -> None:
+        """Their room is free once the transaction is committed."""
+        self.execute(f"DELETE FROM chunks WHERE rowid IN ({', '.join(map(str, rowids))})")
+        self._bulk.changes |= dict.fromkeys(rowids)
+
+    def shrink(self) -> None:
+        """In a transaction that follows deletions: give back to the disk what can be."""
+        self._bulk.shrink()
 
     def tidy(self) -> None:
         """Once enough bytes are committed, start to move them from the WAL to the database.
@@ -150,11 +172,18 @@ class Database:
             yield
             self._bulk.flush()
             self._commit()
-        except BaseException:
+            self._bulk.accept()
+        except BaseException as error:
             with contextlib.suppress(sqlite3.Error):
                 self._roll_back()
                 self._end_doubt()
+                if _found_no_room(error):  # So that the next, perhaps a deletion, may find some.
+                    self._bulk.changes.clear()
+                    self._bulk.shrink()
+                    self._checkpoint()
             raise
+        finally:
+            self._bulk.changes.clear()
 
     def _commit(self) -> None:
         try:

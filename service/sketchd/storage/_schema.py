@@ -57,7 +57,6 @@ _MIGRATIONS = {
     3: [
         "ALTER TABLE chunks ADD COLUMN start INTEGER",
         "ALTER TABLE chunks ADD COLUMN length INTEGER",
-        "CREATE INDEX in_bulk ON chunks (start, length) WHERE start IS NOT NULL",
     ],
 }
 

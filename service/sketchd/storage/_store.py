@@ -191,7 +191,7 @@ class Store(Stored):
 
     def __init__(self, database: Database) -> None:
         super().__init__(database, database.folder)
-        self._stow = database.stow
+        self._database = database
 
     def create(self, name: str, first_columns: int, snapshot: list[Chunk]) -> Row:
         """Add a sketch, with the snapshot of its empty state."""
@@ -213,9 +213,10 @@ class Store(Stored):
         checksum = _checksum(row.name, kind, sequence, chunk.part, chunk.parts, chunk.digest)
         # A snapshot that was interrupted may have left pieces behind. The log never does.
         verb = "INSERT" if kind == LOG else "REPLACE"
-        self._execute(
+        self._database.insert_chunk(
             f"{verb} INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (row.id, kind, sequence, chunk.part, chunk.parts, checksum, *self._stow(chunk.data)),
+            (row.id, kind, sequence, chunk.part, chunk.parts, checksum),
+            chunk.data,
         )
 
     def save(self, row: Row) -> None:
@@ -266,8 +267,7 @@ class Store(Stored):
             if found:
                 totals = itertools.accumulate(length for _, length in found)
                 count = max(1, sum(total <= _SWEEP_BYTES for total in totals))
-                listed = ", ".join(str(rowid) for rowid, _ in found[:count])
-                self._execute(f"DELETE FROM chunks WHERE rowid IN ({listed})")
+                self._database.delete_chunks([rowid for rowid, _ in found[:count]])
                 return True
         if snapshot is not None:
             return False
