@@ -191,7 +191,7 @@ def test_a_backup_taken_under_load_restores_a_whole_prefix(tmp_path):
 
 @pytest.fixture
 def small_disk(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", tmp_path]
+    mount = ["mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", tmp_path]
     if (
         sys.platform != "linux"
         or subprocess.run(mount, capture_output=True, check=False).returncode
@@ -237,6 +237,24 @@ def test_a_disk_that_the_server_filled_is_freed_by_a_deletion(small_disk):
         with pytest.raises(UnavailableError, match="disk is full"):
             [hog.update(*large) for _ in range(100)]
         assert hog.info().updates > 2_000_000
+        assert other.update(1, 1, 1.0) == 1
         client.delete("hog")
-        eventually(lambda: shutil.disk_usage(small_disk).free > 8 * 2**20)
-        assert [other.update(*large) for _ in range(8)] == [100_000] * 8
+        eventually(lambda: (small_disk / "data" / "sketchd.bulk").stat().st_size == 0)
+        assert [other.update(*large) for _ in range(20)] == [100_000] * 20
+
+
+def test_the_room_that_small_batches_left_serves_large_ones_on_a_tight_disk(small_disk):
+    model = Sketch(4, size=256)
+    with Server(small_disk / "data") as server, server.client() as client:
+        small = client.create("small", 4, size=256)
+        for seed in range(40):
+            small.update(*batch(seed, 15_000))
+        client.delete("small")
+        with contextlib.closing(sqlite3.connect(small_disk / "data" / "sketchd.db")) as reader:
+            eventually(lambda: not reader.execute("SELECT 1 FROM chunks").fetchall())
+        (small_disk / "ballast").write_bytes(bytes(shutil.disk_usage(small_disk).free - 2**23))
+        large = client.create("large", 4, size=256)
+        for seed in range(4):
+            assert large.update(*batch(seed, 100_000)) == model.update(*batch(seed, 100_000))
+    with recovered(small_disk / "data") as service:
+        assert service.find("large").sketch.digest() == model.digest()

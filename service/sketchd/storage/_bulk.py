@@ -96,8 +96,8 @@ class Bulk:
 
     def _find_room(self, size: int) -> None:
         """The last gap reaches well past the end of the file, so that surveys are rare."""
-        end, length = self._survey(), self.length
-        allowed = max(0, shutil.disk_usage(self._folder).free - _SPARED_BYTES)
+        end, length, disk = self._survey(), self.length, shutil.disk_usage(self._folder)
+        allowed = max(0, disk.free - min(_SPARED_BYTES, disk.total // 4))
         self._gaps.append((end, length + min(size + length // 8, allowed)))
 
     def _survey(self) -> int:
@@ -120,10 +120,16 @@ class Bulk:
             yield
         except OSError as error:
             self._gaps = []  # They may reach into room that the disk no longer has.
-            failure = sqlite3.OperationalError(f"{FILE_NAME}: {error.strerror}")
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                failure.sqlite_errorcode = sqlite3.SQLITE_FULL
-            raise failure from error
+                raise no_room() from error
+            raise sqlite3.OperationalError(f"{FILE_NAME}: {error.strerror}") from error
+
+
+def no_room() -> sqlite3.Error:
+    """The error for a chunk that does not fit, as SQLite would give it."""
+    error = sqlite3.OperationalError(f"{FILE_NAME}: the disk is full")
+    error.sqlite_errorcode = sqlite3.SQLITE_FULL
+    return error
 
 
 def read_bulk(folder: Path, start: object, length: object) -> bytes:

@@ -11,7 +11,7 @@ from typing import Any
 from sketchcore import UnavailableError
 from sketchcore._system import sync
 from sketchd._refusals import InDoubtError, with_status
-from sketchd.storage._bulk import Bulk, Extent
+from sketchd.storage._bulk import Bulk, Extent, no_room
 from sketchd.storage._schema import APPLICATION_ID, TABLES, FolderError, is_initialised, migration
 
 FILE_NAME = "sketchd.db"
@@ -125,7 +125,11 @@ class Database:
 
     def insert_chunk(self, statement: str, values: Sequence[Any], data: memoryview) -> None:
         """Run a statement that takes `values`, and then the chunk's data, start and length."""
-        start = self._bulk.write(data) if len(data) >= _BULK_BYTES else None
+        start = None
+        if len(data) >= _BULK_BYTES and (start := self._bulk.write(data)) is None:
+            ((free_pages,),) = self.execute("PRAGMA freelist_count").fetchall()
+            if free_pages * _PAGE_BYTES < len(data):
+                raise no_room()
         if start is None:
             self.execute(statement, (*values, data, None, None))
             self._untidy_bytes += len(data)
