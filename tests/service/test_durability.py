@@ -247,8 +247,8 @@ def test_the_room_that_small_batches_left_serves_large_ones_on_a_tight_disk(smal
     model = Sketch(4, size=256)
     with Server(small_disk / "data") as server, server.client() as client:
         small = client.create("small", 4, size=256)
-        for seed in range(40):
-            small.update(*batch(seed, 15_000))
+        for seed in range(100):
+            small.update(*batch(seed, 7_000))
         client.delete("small")
         with contextlib.closing(sqlite3.connect(small_disk / "data" / "sketchd.db")) as reader:
             eventually(lambda: not reader.execute("SELECT 1 FROM chunks").fetchall())

@@ -19,8 +19,8 @@ _PAGE_BYTES = 16384
 _WAL_BYTES = 16 << 20
 # A checkpoint costs three flushes, however little it moves.
 _TIDY_BYTES = 12 << 20
-# At half of this, a second flush costs as much as SQLite's second write, even on a fast disk.
-_BULK_BYTES = 256 << 10
+# From about here on, a second flush costs less than SQLite's second write.
+_BULK_BYTES = 96 << 10
 _NEARLY_FULL = 1 << 20
 
 
