@@ -1,6 +1,7 @@
 """A sketch as bytes, and its digest. docs/format.md specifies both."""
 
 import dataclasses
+import io
 import itertools
 import struct
 from typing import Annotated, Any, TypeVar
@@ -25,6 +26,7 @@ SKETCH_MAGIC, TIMELINE_MAGIC = b"\x89SKETCH\n", b"\x89SKTIME\n"
 _NOUNS = {SKETCH_MAGIC: "sketch", TIMELINE_MAGIC: "timeline"}
 _PREFIX = struct.Struct("<8sII")
 _CHECKSUM_BYTES = 16
+_BYTES_A_STEP = 1 << 20
 LARGEST_SUM = 2.0**1020
 LARGEST_COUNT = 2**52
 
@@ -99,11 +101,15 @@ def with_note(data: bytes, state: Contents) -> bytes:
 
 def framed(magic: bytes, header: bytes, body: list[Any]) -> bytes:
     """A file with this header and this body."""
-    parts = [_PREFIX.pack(magic, VERSION, len(header)), header, *body]
-    hasher = xxhash.xxh3_128()
-    for part in parts:
-        hasher.update(part)
-    return b"".join([*parts, hasher.digest()])
+    hasher, file = xxhash.xxh3_128(), io.BytesIO()
+    for part in (_PREFIX.pack(magic, VERSION, len(header)), header, *body):
+        # One `join` would keep the GIL from every other thread, for seconds where memory is slow.
+        data = np.frombuffer(part, np.uint8)
+        for start in range(0, len(data), _BYTES_A_STEP):
+            hasher.update(step := data[start : start + _BYTES_A_STEP].data)
+            file.write(step)
+    file.write(hasher.digest())
+    return file.getvalue()
 
 
 @dataclasses.dataclass(frozen=True)
