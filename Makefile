@@ -44,10 +44,11 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 # Kernels and bytecode are compiled first, or every test process would compile them for itself.
+# Huge pages cost more to touch in a virtual machine than short tests gain from them.
 define run-tests
 $(1)/python -m compileall -q sketchcore service clients
 $(1)/python -c "from sketchd import _server; _server.warm_up()"
-$(1)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
+NUMPY_MADVISE_HUGEPAGE=0 $(1)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 endef
 
 test: lint
