@@ -172,6 +172,8 @@ def test_a_damaged_page_of_the_table_costs_no_other_sketch_its_room(tmp_path):
     pages = [at for at in range(0, len(stored), 16384) if marker.tobytes() in stored[at:][:16384]]
     stored[pages[1] : pages[1] + 16384] = bytes(16384)
     (tmp_path / "sketchd.db").write_bytes(stored)
+    faults = back_up(tmp_path, tmp_path / "copy")
+    assert (faults["sound"], "malformed" in faults["harmed"]) == (None, True)
     with recovered(tmp_path) as service:
         assert "malformed" in service.find("harmed").damage
         send(service, "sound", [2])

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+from collections.abc import Iterator
 from pathlib import Path
 
 from sketchcore import FormatError
@@ -52,14 +53,24 @@ def _bring_in(copy: sqlite3.Connection, folder: Path) -> None:
     """Move the large chunks into their rows, so that the backup is one file."""
     if copy.execute("PRAGMA user_version").fetchone()[0] < 3:
         return
-    query = "SELECT rowid, start, length FROM chunks WHERE start IS NOT NULL"
-    with copy:
-        for rowid, start, length in copy.execute(query).fetchall():
-            with contextlib.suppress(FormatError):  # The check of the copy names its sketch.
+    query = "SELECT rowid, start, length FROM chunks WHERE sketch = ? AND start IS NOT NULL"
+    for row in Stored(copy, folder).rows():
+        with _passing_over_damage(), copy:
+            for rowid, start, length in copy.execute(query, (row.id,)).fetchall():
                 copy.execute(
                     "UPDATE chunks SET data = ?, start = NULL, length = NULL WHERE rowid = ?",
                     (read_bulk(folder, start, length), rowid),
                 )
+
+
+@contextlib.contextmanager
+def _passing_over_damage() -> Iterator[None]:
+    """The check of the copy names the sketch. A full or failing disk must still end the backup."""
+    try:
+        yield
+    except (FormatError, sqlite3.DatabaseError) as error:
+        if isinstance(error, sqlite3.OperationalError):
+            raise
 
 
 def _verify(store: Stored) -> dict[str, str | None]:
