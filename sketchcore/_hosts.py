@@ -10,6 +10,7 @@ from sketchcore._config import Config
 from sketchcore._engine import Change, Engine, Merge, column_batch, stored_form
 from sketchcore._errors import FormatError, InputError
 from sketchcore._inputs import as_names
+from sketchcore._kernels import uninterrupted
 from sketchcore._system import replacing
 
 
@@ -35,21 +36,26 @@ class Reader:
         With exact sums it ignores order, batching, sharding, column order and all-zero columns.
         """
         with self._lock:
-            return self._state.digest()
+            return uninterrupted(self._state.digest)
 
     def to_bytes(self) -> bytes:
         """All of it, in its versioned, checksummed format."""
         with self._lock:
-            return self._state.to_bytes()
+            return uninterrupted(self._state.to_bytes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `load` or `from_bytes`. A failure leaves an earlier file whole."""
         with replacing(path) as draft:
             draft.write_bytes(self._stored())
 
+    def _frozen(self) -> Any:
+        with self._lock:
+            return uninterrupted(self._state.freeze)
+
     def _stored(self) -> bytes:
         with self._lock:
-            return stored_form(self._state, self.to_bytes())
+            data = self.to_bytes()
+            return uninterrupted(lambda: stored_form(self._state, data))
 
 
 class Host(Reader):
@@ -96,14 +102,16 @@ class Host(Reader):
         self._state, self._lock = self._engine.from_bytes(data), threading.RLock()
 
     def __copy__(self) -> Self:
-        with self._lock:
-            return self._holding(self._state.freeze())
+        return self._holding(self._frozen())
 
     def _apply(self, change: Change) -> int:
         with self._lock:
-            self._state.check(change)
-            self._state.apply(change)
+            self._change(change)
         return change.applied
+
+    def _change(self, change: Change) -> None:
+        self._state.check(change)
+        self._state.apply(change)
 
     def _is_like(self, other: object) -> bool:
         return isinstance(other, Host) and other._engine is self._engine
@@ -116,7 +124,7 @@ class Host(Reader):
         # A fixed order of locking keeps a.merge(b) and b.merge(a) from waiting for each other.
         first, second = sorted((self, other), key=id)
         with first._lock, second._lock:
-            self._apply(Merge(other._state, negate))
+            uninterrupted(lambda: self._change(Merge(other._state, negate)))
 
     def _combined(self, other: Self, *, negate: bool) -> Self:
         total = self.__copy__()

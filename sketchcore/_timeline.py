@@ -7,6 +7,7 @@ from typing import Any
 
 from sketchcore._config import EmbeddingName, InterceptMode, Precision
 from sketchcore._engine import (
+    Change,
     Questions,
     Rolled,
     State,
@@ -15,7 +16,7 @@ from sketchcore._engine import (
     rolling_ranges,
     sum_window,
 )
-from sketchcore._errors import LimitError
+from sketchcore._errors import LimitError, SketchError
 from sketchcore._hosts import Host, Reader
 from sketchcore._inputs import as_rolling, as_times, as_window
 from sketchcore._sketch import Sketch
@@ -52,8 +53,7 @@ class Window(Reader, Questions):
 
     def sketch(self) -> Sketch:
         """A plain sketch with the window's contents."""
-        with self._lock:
-            return Sketch._holding(self._state.freeze())
+        return Sketch._holding(self._frozen())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._stored(), *self._bounds)
@@ -83,6 +83,7 @@ class Timeline(Host):
 
     _engine, _noun = TimelineState, "Timeline"
     _state: TimelineState
+    _is_changing = False
 
     def __init__(
         self,
@@ -242,6 +243,14 @@ class Timeline(Host):
         periods = len(self._state.layout.spans)
         return f"<Timeline of {len(self.columns)} columns and {periods} periods: {listed}>"
 
-    def _frozen(self) -> TimelineState:
-        with self._lock:
-            return self._state.freeze()
+    def _change(self, change: Change) -> None:
+        if self._is_changing:
+            raise SketchError(
+                "a signal's handler cannot change a timeline in the middle of another change; "
+                "have it set a flag, and make the change once that call has returned"
+            )
+        try:
+            self._is_changing = True
+            super()._change(change)
+        finally:
+            self._is_changing = False

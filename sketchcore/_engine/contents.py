@@ -11,7 +11,7 @@ from sketchcore._config import Config
 from sketchcore._engine.census import Census
 from sketchcore._errors import LimitError
 from sketchcore._inputs import MAX_COLUMNS, Schema
-from sketchcore._kernels import run, shares
+from sketchcore._kernels import run, shares, uninterrupted
 from sketchcore.accumulators import Accumulator, ExactAccumulator, Float64Accumulator
 from sketchcore.embeddings import StreamingEmbedding
 
@@ -79,9 +79,13 @@ class Contents:
 
     def extend(self, names: Sequence[str]) -> None:
         """Add the columns that are missing."""
-        schema = self.schema.extended(names)
-        if schema is not self.schema:
+
+        def add() -> None:
+            schema = self.schema.extended(names)
             if len(schema.names) > MAX_COLUMNS:
                 raise LimitError(f"a sketch may have at most {MAX_COLUMNS:,} columns")
             self.sums.widen(len(schema.names))
             self.schema = schema
+
+        if self.schema.missing(names):
+            uninterrupted(add)

@@ -20,6 +20,7 @@ from sketchcore._kernels import (
     kernel,
     multiply_wide,
     prefetch,
+    uninterrupted,
 )
 
 Slots: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
@@ -29,6 +30,7 @@ _LEAST_SLOTS = 64
 _FULLEST = 0.75
 _LOOKAHEAD = 16
 _KEYS, _PRESENT, _OVERDRAWN = range(3)
+_MOVED = -1  # The tally of an old table's keys, which stops an `_add` that a handler has held up.
 
 
 class KeyCounts:
@@ -76,7 +78,8 @@ class KeyCounts:
             )
             if done == len(elements):
                 break
-            self._resize(2 * len(self._slots))
+            if len(self) >= int(_FULLEST * len(self._slots)):
+                self._resize(2 * len(self._slots))
         if len(self._slots) > max(_LEAST_SLOTS, 3 * len(self)):
             self._resize(max(_LEAST_SLOTS, 2 * len(self)))
         return changed[:found], signs[:found]
@@ -113,12 +116,17 @@ class KeyCounts:
         return twin
 
     def _resize(self, length: int) -> None:
-        slots = np.zeros((length, 2), np.int64)
-        # The salt changes with the length, or else keys that arrive in the order of a larger
-        # copy of this table would all start from its first few slots.
-        salt = uint64(secrets.randbits(64))
-        _rehash(self._slots, slots, salt)
-        self._slots, self._salt = slots, salt
+        def move() -> None:
+            # A signal's handler may have added keys since the length was chosen.
+            slots = np.zeros((max(length, int(len(self) / _FULLEST) + 1), 2), np.int64)
+            # The salt changes with the length, or else keys that arrive in the order of a larger
+            # copy of this table would all start from its first few slots.
+            salt, spent = uint64(secrets.randbits(64)), self._tally
+            _rehash(self._slots, slots, salt)
+            self._slots, self._tally, self._salt = slots, spent.copy(), salt
+            spent[_KEYS] = _MOVED
+
+        uninterrupted(move)
 
 
 @inline
@@ -174,6 +182,8 @@ def _add(
     found: int,
 ) -> tuple[int, int]:
     """Work from key `start` to the end or a full table. Return how far, and the changes found."""
+    if tally[_KEYS] == _MOVED:
+        return start, found
     room = int(_FULLEST * len(slots))
     for i in range(start, len(elements)):
         _fetch(slots, salt, elements[min(i + _LOOKAHEAD, len(elements) - 1)])

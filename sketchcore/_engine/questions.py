@@ -10,6 +10,7 @@ from sketchcore._engine.contents import Contents
 from sketchcore._engine.reading import Reading, read
 from sketchcore._errors import InputError, UnderdeterminedError
 from sketchcore._inputs import as_labels, as_table, flag, fraction, non_negative, show, whole_number
+from sketchcore._kernels import uninterrupted
 from sketchcore._results import LeverageScores, LowRank, Product, Regression
 from sketchcore.solvers import Question, centred, leverage, low_rank, product, regress
 
@@ -27,7 +28,7 @@ class Questions:
     def matrix(self) -> NDArray[np.float64]:
         """ΠA: a float64 copy, with `config.size` rows and a column for each of `columns`."""
         with self._lock:
-            return self._state.read(self._state.schema.names)
+            return uninterrupted(lambda: self._state.read(self._state.schema.names))
 
     def regress(
         self,

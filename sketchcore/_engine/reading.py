@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from sketchcore._engine.contents import Contents
 from sketchcore._engine.peeling import copy_digits, plan_for, recover
+from sketchcore._kernels import uninterrupted
 
 _LEFT_OVER = (
     "the sums hold values of rows that no longer exist, so a retraction did not match its update, "
@@ -32,10 +33,14 @@ def read(
     table = _peeled(state, lock, names, with_ones)
     if isinstance(table, Reading):
         return table
-    with lock:
+
+    def sketched() -> Reading:
         matrix = state.read(names, with_ones)
         warnings = state.census.warnings(matrix[:, 0] if with_ones else None)
         return Reading(matrix, False, state.census.n_rows, warnings or table)
+
+    with lock:
+        return uninterrupted(sketched)
 
 
 def _peeled(
@@ -47,13 +52,20 @@ def _peeled(
         planned = _keys(state)
     if planned is None or (plan := plan_for(state.embedding, planned)) is None:
         return []
-    with lock:
+    divides = plan.divides
+
+    def copied() -> tuple[NDArray[np.uint64], Any, list[str]] | None:
         if (keys := _keys(state)) is None:
-            return []
+            return None
         positions = [state.schema.positions[name] for name in names]
-        with_halves = plan.divides or not np.array_equal(keys, planned)
+        with_halves = divides or not np.array_equal(keys, planned)
         sums = copy_digits(state.sums, positions, with_halves=with_halves)
-        warnings = state.census.warnings(None)
+        return keys, sums, state.census.warnings(None)
+
+    with lock:
+        if (copy := uninterrupted(copied)) is None:
+            return []
+    keys, sums, warnings = copy
     if not np.array_equal(keys, planned) and (plan := plan_for(state.embedding, keys)) is None:
         return []
     table = np.empty((len(keys), with_ones + len(names)), order="F")
@@ -69,4 +81,4 @@ def _keys(state: Contents) -> NDArray[np.uint64] | None:
     # Each key needs a row of Π of its own. The cells of an overdrawn key belong to no row.
     if counts is None or counts.present > state.config.size or counts.overdrawn:
         return None
-    return np.sort(counts.items()[0]) if state.config.precision == "exact" else None
+    return np.sort(uninterrupted(counts.items)[0]) if state.config.precision == "exact" else None

@@ -59,6 +59,7 @@ from sketchcore._kernels.lanes import (
     spread,
     store,
 )
+from sketchcore._kernels.steps import uninterrupted
 from sketchcore._kernels.threads import (
     Errands,
     check_thread_setting,
@@ -66,7 +67,6 @@ from sketchcore._kernels.threads import (
     shares,
     split,
     thread_count,
-    uninterrupted,
     use_threads,
 )
 from sketchcore._kernels.warming import compile_imported, expect_compiling

@@ -22,6 +22,8 @@ import xxhash
 from numba import types
 from numpy.typing import NDArray
 
+from sketchcore._kernels.steps import uninterrupted
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -127,10 +129,13 @@ class _Kernel:
         return (self._compiled or self.compile())(*arguments)
 
     def compile(self) -> Callable[..., Any]:
-        with _compiling:
-            if self._compiled is None:
-                self._compiled = self._build()
-            return cast(Callable[..., Any], self._compiled)
+        def once() -> None:
+            with _compiling:
+                self._compiled = self._compiled or self._build()
+
+        if self._compiled is None:
+            uninterrupted(once)  # A signal's handler could otherwise wait for this lock for ever.
+        return cast(Callable[..., Any], self._compiled)
 
     def was_stored(self) -> bool:
         """Whether `compile` found nothing in the cache, and so added to it."""

@@ -3,25 +3,27 @@
 numba's own `parallel=True` can abort when two threads enter it, and does not survive a fork.
 """
 
-import collections
 import contextlib
 import contextvars
 import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
 
 from sketchcore._errors import InputError
 
+Step: TypeAlias = Callable[[], "Errands | None"]
+_Task: TypeAlias = Callable[[], None]
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _MOST_THREADS = 256
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 _pool: ThreadPoolExecutor
 _unfinished: set["Errands"] = set()
+_offering = threading.local()
 
 
 def _renew_pool() -> None:
@@ -108,75 +110,71 @@ def run(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Resul
 class Errands:
     """One or more tasks that threads take in turn, while the thread that made them carries on."""
 
-    def __init__(self, tasks: Iterable[Callable[[], None]], helpers: int) -> None:
-        self._tasks, self._done = collections.deque(tasks), threading.Event()
-        self._count, self._ended = len(self._tasks), itertools.count(1)
+    def __init__(self, tasks: Sequence[_Task], helpers: int) -> None:
+        self._tasks, self._count, self._done = iter(tasks), len(tasks), threading.Event()
+        self._settled: list[_Task] = []  # Those that have ended, and those that `lend` took.
         self._error: BaseException | None = None
+        self._led_in: int | None = None  # A process: a forked child has no leader.
+        self._sequel: dict[str, Step | None] = {}
         _unfinished.add(self)
         for _ in range(helpers):
-            _offer(self.work)
+            offer(self.work)
 
     def work(self) -> None:
         """Take tasks until none is left."""
-        while True:
-            try:
-                task = self._tasks.popleft()
-            except IndexError:
-                return
+        for task in self._tasks:
             try:
                 task()
             except BaseException as error:
                 self._error = error
-            if next(self._ended) == self._count:
+            self._settled.append(task)
+            if len(self._settled) == self._count:
                 self._done.set()
                 _unfinished.discard(self)
+
+    def lend(self) -> None:
+        """As `work`, where a signal may stop a task half-way. `finish` does not wait for these."""
+        while True:
+            taken, record = itertools.tee(itertools.islice(self._tasks, 1))
+            self._settled.extend(record)  # One call both takes and records it.
+            if (task := next(taken, None)) is None:
+                return
+            task()
+
+    def lead(self) -> Step | None:
+        """Work, and return the step that was asked for meanwhile."""
+        self._led_in = os.getpid()
+        self.work()
+        return self._sequel.setdefault("step", None)
+
+    def follow_with(self, step: Step) -> bool:
+        """Ask their leader to take this step next, and say whether it will."""
+        return self._led_in == os.getpid() and self._sequel.setdefault("step", step) is step
 
     def finish(self) -> BaseException | None:
         """Take the tasks that are left, and wait for the others. Return what one of them raised."""
         self.work()
-        self._done.wait()
+        if len(self._settled) < self._count:
+            self._done.wait()
+        _unfinished.discard(self)
         return self._error
 
 
-def uninterrupted(task: Callable[[], Errands | None]) -> None:
-    """Call `task` where no signal's exception can stop it half-way. That is raised afterwards.
-
-    Errands that it returns get one more helper: if it can be, the thread that ran it. Waking
-    another would leave that one to share a core with the caller.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        if errands := task():
-            _offer(errands.work)
-        return
-    once, outcome, context = threading.Lock(), Future[None](), contextvars.copy_context()
-
-    def attempt() -> None:
-        errands = None
-        with once:
-            try:
-                if not outcome.done():
-                    errands = context.run(task)
-                    outcome.set_result(None)
-            except BaseException as error:
-                outcome.set_exception(error)
-        if errands:
-            errands.work()
-
-    try:
-        if not _offer(attempt):
-            attempt()
-        outcome.result()
-    finally:
-        while not outcome.done():
-            # Wait for a task that has begun, and call off one that has not.
-            with contextlib.suppress(BaseException), once:
-                outcome.cancel()
+def lead(step: Step | None) -> None:
+    """Take a step, lead the errands that it makes, and so on."""
+    while step and (errands := step()):
+        step = errands.lead()
 
 
-def _offer(task: Callable[[], None]) -> bool:
+def offer(task: _Task) -> bool:
     """A task that is refused may be run all the same, so it must be safe to run twice."""
+    if getattr(_offering, "now", False):
+        return False  # This is a signal's handler, and the call that it stopped locks the pool.
     try:
+        _offering.now = True
         _pool.submit(task)
     except RuntimeError:  # The interpreter is exiting, or the system allows no more threads.
         return False
+    finally:
+        _offering.now = False
     return True

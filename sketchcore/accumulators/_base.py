@@ -12,7 +12,7 @@ from sketchcore.accumulators._bands import survey_entries
 from sketchcore.accumulators._pending import Loose, Pending, Routes
 from sketchcore.accumulators._planes import Planes
 from sketchcore.accumulators._settling import Settler
-from sketchcore.accumulators._sharing import LEAST_SHARE, share_out
+from sketchcore.accumulators._sharing import LEAST_SHARE, Share, share_out
 from sketchcore.accumulators._trays import dealt
 
 _FEWEST_DEALT, _LEAST_TRAY, _SAMPLED = 1 << 19, 3 << 12, 1 << 14
@@ -36,7 +36,7 @@ class Accumulator(Settler):
         if count >= _FEWEST_DEALT:
             columns = np.unique(routes.columns[self.needed(routes.masks) != 0])
             if 0 < 2 * room * len(columns) <= count:
-                return self._add_by_trays(entries, routes, columns, room, negate)
+                return self._alone(lambda: self._deal(entries, routes, columns, room, negate))
         self._queue(entries, routes, negate)
 
     def add_loose(self, entries: Loose, negate: bool = False) -> None:
@@ -59,17 +59,8 @@ class Accumulator(Settler):
                 part, codes = slice(share.start, share.stop), np.tile(np.arange(width), len(share))
                 entries = Loose(elements[part].repeat(width), codes, cells[part].ravel())
                 self.add_entries(entries, routes, negate)
-            return
-        self._open(routes, height)
-        blocks, spans = range(self.embedding.sparsity), np.zeros((width, 4), np.int64)
-        spans[:, 0], spans[:, 1], spans[:, 3] = routes.columns, range(width), height
-        spans = spans[self.needed(routes.masks) != 0]
-
-        def add(share: range) -> None:
-            self._add_spans(elements, cells, spans[share.start : share.stop], blocks, negate=negate)
-
-        run(add, shares(len(spans), 1 + LEAST_SHARE // (height * len(blocks))))
-        self._planes.drop_empty(routes.columns[routes.masks != 0])
+        else:
+            self._alone(lambda: self._add_long_rows(elements, cells, routes, negate))
 
     def start_compacting(self) -> None:
         """Have other threads settle the dense columns, while the caller goes on."""
@@ -80,13 +71,16 @@ class Accumulator(Settler):
 
         An `heir` gets the room for pending entries, which costs more to make than to fill.
         """
-        with self._settling:
+
+        def tidy_up() -> None:
             self._settle(self.dense())
-            entries, tidy = self._tidied(self._waiting()), Pending(self.width)
+            entries, tidy, spent = self._tidied(self._waiting()), Pending(self.width), self._pending
             tidy.hold(entries, self._surveyed(entries))
-            self._pending, spent = tidy, self._pending
-        if heir is not None:
-            heir._pending.inherit(spent)
+            self._replace_pending(tidy)
+            if heir is not None:
+                heir._pending.inherit(spent)
+
+        self._unsettled(tidy_up)
 
     def packed(self) -> tuple[list[Planes], Loose]:
         """What `compact` would leave: each column's canonical planes, and the other entries."""
@@ -96,20 +90,22 @@ class Accumulator(Settler):
 
     def merge(self, other: Self, columns: Mapping[int, int], negate: bool) -> None:
         """Add column k of another accumulator to column `columns[k]` of this one."""
-        with other._settling:
-            self._take_in(other, columns, negate)
+        other._unsettled(lambda: self._take_in(other, columns, negate))
         self._planes.drop_empty(np.fromiter(columns.values(), np.int64, len(columns)))
 
     def copy(self, columns: Sequence[int] | None = None) -> Self:
         """An accumulator of its own with these columns, or with all."""
         chosen = range(self.width) if columns is None else columns
         twin = self._blank(len(chosen))
-        with self._settling:
+
+        def fill() -> None:
             for position, column in enumerate(chosen):
                 for band, plane in self._planes.columns[column].items():
                     twin._planes.install(position, band, plane.copy())
             twin._copy_load(self)
             twin._pending.hold(*self._routed({column: k for k, column in enumerate(chosen)}))
+
+        self._unsettled(fill)
         return twin
 
     def read(self, column: int, out: NDArray[np.float64]) -> None:
@@ -157,7 +153,22 @@ class Accumulator(Settler):
     def _copy_load(self, other: Self) -> None:
         """Take over what `_reserve` knows of another's planes."""
 
-    def _add_by_trays(
+    def _add_long_rows(
+        self, elements: NDArray[np.uint64], cells: NDArray[np.float64], routes: Routes, negate: bool
+    ) -> None:
+        height, width = cells.shape
+        self._open(routes, height)
+        blocks, spans = range(self.embedding.sparsity), np.zeros((width, 4), np.int64)
+        spans[:, 0], spans[:, 1], spans[:, 3] = routes.columns, range(width), height
+        spans = spans[self.needed(routes.masks) != 0]
+
+        def add(share: range) -> None:
+            self._add_spans(elements, cells, spans[share.start : share.stop], blocks, negate=negate)
+
+        run(add, shares(len(spans), 1 + LEAST_SHARE // (height * len(blocks))))
+        self._planes.drop_empty(routes.columns[routes.masks != 0])
+
+    def _deal(
         self, entries: Loose, routes: Routes, columns: NDArray[np.int64], room: int, negate: bool
     ) -> None:
         """Each thread reads the whole batch, and adds the entries of its own columns."""
@@ -166,7 +177,7 @@ class Accumulator(Settler):
         sample = routes.columns.take(entries.codes[::step], mode="clip")
         counts = np.bincount(sample[sample >= 0], minlength=self.width)[columns] * step + 1
 
-        def add(job: tuple[NDArray[np.int64], range]) -> None:
+        def add(job: Share) -> None:
             (group, blocks), trays = job, np.full(self.width + 1, -1)
             trays[group] = range(len(group))
             for tray, elements, values in dealt(entries, trays[routes.columns], room):

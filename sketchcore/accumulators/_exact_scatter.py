@@ -136,6 +136,7 @@ def scatter(
     for span in range(len(spans)):
         column, stop = spans[span, 0], min(spans[span, 3] - offset, len(values))
         first = max(spans[span, 2] - offset, 0)
+        spans[span, 2] = offset + max(first, stop)
         beyond = max(0, stop - first - 1)
         step = 1 + beyond // (1 + beyond // _RUN)  # Equal runs: each costs a pass over the plane.
         for start in range(first, stop, step):

@@ -48,7 +48,9 @@ def _scatter(
     flip, addends = uint64(negate) << uint64(63), np.empty(_LONG_RUN, np.uint64)
     for span in range(len(spans)):
         plane, stop = table[spans[span, 0], 0], min(spans[span, 3] - offset, len(values))
-        for start in range(max(spans[span, 2] - offset, 0), stop, _LONG_RUN):
+        first = max(spans[span, 2] - offset, 0)
+        spans[span, 2] = offset + max(first, stop)
+        for start in range(first, stop, _LONG_RUN):
             strided = values[start : min(start + _LONG_RUN, stop), spans[span, 1]]
             for i in range(len(strided)):
                 addends[i] = bits_of(strided[i]) ^ flip
@@ -103,15 +105,15 @@ class Float64Accumulator(Accumulator):
         if self.embedding.sparsity == 1 and count >= 2 * LEAST_SHARE:
             used = routes.columns[routes.masks != 0]
             if 0 < len(used) * self.plane_bytes <= min(_SHARED_CACHE_BYTES, 8 * count):
-                return self._add_at_once(entries, routes, used, negate)
+                return self._alone(lambda: self._add_at_once(entries, routes, used, negate))
         super().add_entries(entries, routes, negate)
 
-    def add_rows(
+    def _add_long_rows(
         self, elements: NDArray[np.uint64], cells: NDArray[np.float64], routes: Routes, negate: bool
     ) -> None:
         """A long batch is sketched by itself, in row additions or butterflies, and then added."""
         if len(elements) < self.size:
-            super().add_rows(elements, cells, routes, negate)
+            super()._add_long_rows(elements, cells, routes, negate)
             return
         sums = self.embedding._sums(cells, elements, 1.0)
         self._open(routes, len(elements))

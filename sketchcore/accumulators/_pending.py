@@ -91,7 +91,9 @@ class Pending:
     def widen(self, width: int) -> None:
         """Make room for `width` columns in all."""
         arrays = [widened(each, width) for each in (self._chains, self._cursors, self.masks)]
-        self._chains, self._cursors, self.masks = arrays
+        store = self._store[0], self._store[1].copy()
+        self.close()
+        self._store, (self._chains, self._cursors, self.masks) = store, arrays
 
     def enlarge(self, entries: int) -> None:
         """Add free chunks for this many entries."""
@@ -100,7 +102,14 @@ class Pending:
             chunks = np.empty((len(old) + more, 2 * _CHUNK), np.uint64)
             chunks[: len(old)] = old
             new_links = np.arange(len(old) + 1, len(chunks))
-            self._store = chunks, np.concatenate([links[:-1], new_links, [links[-1], len(old)]])
+            store = chunks, np.concatenate([links[:-1], new_links, [links[-1], len(old)]])
+            cursors = self._cursors.copy()
+            self.close()
+            self._store, self._cursors = store, cursors
+
+    def close(self) -> None:
+        """Leave no room in these arrays, for an `append` that a signal's handler has held up."""
+        self._store[1][-1], self._cursors[:] = _NONE, 0
 
     def inherit(self, spent: "Pending") -> None:
         """Take the chunks of one that will not be used again, unless this has some."""
@@ -270,7 +279,8 @@ def _gather(
                 pair = pairs + uint64(16 * (_CHUNK * chunk + i))
                 elements[uint64(end + i)] = load_64(pair)
                 values[uint64(end + i)] = float_of(load_64(pair + uint64(8)))
-            chunk, coming, end = links[chunk], links[coming], end + _CHUNK
+            # The bound holds even if a signal's handler has had the chain reclaimed.
+            chunk, coming, end = max(links[chunk], 0), links[coming], end + _CHUNK
         end -= -cursors[column] % _CHUNK
         spans[k, 0], spans[k, 1], spans[k, 2], spans[k, 3] = column, 0, start, end
     return end

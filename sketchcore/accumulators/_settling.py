@@ -3,17 +3,17 @@
 import abc
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore._errors import SketchError
 from sketchcore._kernels import Errands, thread_count, uninterrupted
 from sketchcore.accumulators._bands import ZERO_FLAG
 from sketchcore.accumulators._pending import Loose, Pending, Routes
 from sketchcore.accumulators._planes import PlaneTable
-from sketchcore.accumulators._sharing import located, share_out
+from sketchcore.accumulators._sharing import Share, located, share_out
 from sketchcore.embeddings import StreamingEmbedding
 
 # Waking a thread can take a millisecond on a virtual machine. So entries are handed over when they
@@ -21,11 +21,28 @@ from sketchcore.embeddings import StreamingEmbedding
 _FEWEST_SETTLED, _AMPLE, _MOST_PENDING = 1 << 16, 1 << 17, 1 << 22
 
 
+class _Job:
+    """Adds some columns' entries. Called again, it adds only those that it has not yet."""
+
+    def __init__(self, sums: "Settler", entries: Pending, share: Share) -> None:
+        self._sums: Settler | None = sums
+        self._entries, (self._columns, self._blocks) = entries, share
+        self._progress: dict[str, NDArray[np.int64]] = {}
+
+    def __call__(self) -> None:
+        if sums := self._sums:
+            elements, values, spans = self._entries.gather(self._columns)
+            spans = self._progress.setdefault("spans", spans)
+            sums._add_spans(elements, values[:, None], spans, self._blocks, negate=False)
+            self._sums = None  # It is done, and does not keep dropped sums in memory.
+
+
 class _Flight(NamedTuple):
     """Entries that other threads are adding to the planes."""
 
     columns: NDArray[np.int64]
     entries: Pending
+    jobs: list[_Job]
     errands: Errands
 
 
@@ -38,6 +55,9 @@ class Settler(abc.ABC):
 
     Other threads add the ripe columns while the caller sends more. Whatever uses `_planes` first
     waits for them.
+
+    A signal's handler may use the sums in the middle of any call. So a change is made of single
+    kernel calls that append, and of steps taken through `_alone`.
     """
 
     bands: ClassVar[int]
@@ -107,22 +127,46 @@ class Settler(abc.ABC):
 
     def settle(self) -> None:
         """Add all that is pending to the planes."""
+
+        def empty() -> None:
+            self._settle(self._pending.counts > 0)
+            self._replace_pending(Pending(self.width))
+
         if self._pending.capacity:
-            with self._settling:
-                self._settle(self._pending.counts > 0)
-                self._pending = Pending(self.width)
+            self._alone(empty)
 
     @abc.abstractmethod
     def _reserve(self, additions: int) -> None:
         """Make sure that no cell can overflow in this many more additions."""
 
-    def _queue(self, entries: Loose, routes: Routes, negate: bool) -> None:
-        count, pending = len(entries.values), self._pending
-        done = 0
-        while (done := pending.append(entries, routes, negate, done) if count else 0) < count:
-            self._make_room(count - done)
+    def _alone(self, step: Callable[[], object], after: Errands | None = None) -> None:
+        """Take a step that no reader can come between, be it a thread or a signal's handler."""
 
-    def _make_room(self, wanted: int) -> None:
+        def locked() -> object:
+            with self._settling:
+                return step()
+
+        uninterrupted(locked, after)
+
+    def _unsettled(self, step: Callable[[], None]) -> None:
+        """Take a step during which no reader settles. With nothing pending, none would."""
+        if self._pending.capacity:
+            self._alone(step)
+        else:
+            step()
+
+    def _replace_pending(self, pending: Pending) -> None:
+        self._pending.close()
+        self._pending = pending
+
+    def _queue(self, entries: Loose, routes: Routes, negate: bool) -> None:
+        count, done = len(entries.values), 0
+        while count and (done := self._pending.append(entries, routes, negate, done)) < count:
+            # A change is alone, so it may help with those in flight before it has the lock.
+            flying = self._flight.errands if self._flight else None
+            self._alone(functools.partial(self._make_room, count - done), after=flying)
+
+    def _make_room(self, wanted: int) -> Errands | None:
         """Free what the threads have added, and hand them the ripe columns. Or else take more."""
         pending, was_busy = self._pending, bool(self._flight)
         counts = pending.counts
@@ -133,56 +177,51 @@ class Settler(abc.ABC):
             lacks_room = not was_busy and pending.capacity <= 2 * enough
             if lacks_room and self.ample and thread_count() > 1:
                 pending.enlarge(min(ready, _MOST_PENDING - pending.capacity))  # To fill meanwhile.
-            self._settle(ripe, wait=False)
-        elif was_busy:
-            self._wait()
+            return self._hand_over(ripe, wait=False)
+        if was_busy:
+            self._land()
         elif is_full:
             self._settle(counts > 0)
         else:
             more = max(pending.capacity, min(1 << wanted.bit_length(), _FEWEST_SETTLED))
             pending.enlarge(min(more, _MOST_PENDING - pending.capacity))
+        return None
 
     def _settle(self, chosen: NDArray[np.bool_], *, wait: bool = True) -> None:
         """Have these columns' entries added, after those that are in flight."""
+        if self._flight or self._pending.counts[chosen].any():
+            self._alone(lambda: self._hand_over(chosen, wait))
+
+    def _hand_over(self, chosen: NDArray[np.bool_], wait: bool) -> Errands | None:
         counts = self._pending.counts
-        columns = np.flatnonzero(chosen & (counts > 0))
-        if not len(columns):
-            return self._wait()
-        jobs, threads = share_out(columns, counts[columns], self.embedding.sparsity)
-
-        def add(entries: Pending, group: NDArray[np.int64], blocks: range) -> None:
-            elements, values, spans = entries.gather(group)
-            self._add_spans(elements, values[:, None], spans, blocks, negate=False)
-
-        def hand_over() -> Errands | None:
+        if not len(columns := np.flatnonzero(chosen & (counts > 0))):
             self._land()
-            self._reserve(int(counts[columns].max()))
-            self._table.open(columns, self.needed(self._pending.masks[columns]))
-            entries, waits = self._pending.detach(columns), wait or threads == 1
-            tasks = [functools.partial(add, entries, *job) for job in jobs]
-            errands = Errands(tasks, helpers=threads - 1 if waits else threads - 2)
-            self._flight = _Flight(columns, entries, errands)
-            if waits:
-                self._land()
-            return None if waits else errands
-
-        # These entries came from calls that have returned, so Ctrl-C must not lose them.
-        uninterrupted(hand_over)
+            return None
+        shares, threads = share_out(columns, counts[columns], self.embedding.sparsity)
+        self._land()
+        self._reserve(int(counts[columns].max()))
+        self._table.open(columns, self.needed(self._pending.masks[columns]))
+        entries, waits = self._pending.detach(columns), wait or threads == 1
+        jobs = [_Job(self, entries, share) for share in shares]
+        errands = Errands(jobs, helpers=threads - 1 if waits else threads - 2)
+        self._flight = _Flight(columns, entries, jobs, errands)
+        if waits:
+            self._land()
+        return None if waits else errands
 
     def _wait(self) -> None:
         if self._flight:
-            with self._settling:
-                uninterrupted(self._land)
+            self._alone(self._land)
 
     def _land(self) -> None:
         """Help with the entries in flight, until all are in the planes."""
         if flight := self._flight:
-            if error := flight.errands.finish():  # Nobody knows which of them were added.
-                problem = f"the sums were spoiled by {error!r}; load or build them again"
-                raise SketchError(problem) from error
+            flight.errands.finish()
+            for job in flight.jobs:
+                job()  # One that failed, or that a signal stopped, goes on from where it was.
             self._pending.reclaim(flight.entries, flight.columns)
-            self._table.drop_empty(flight.columns)
             self._flight = None
+            self._table.drop_empty(flight.columns)
 
     def _open(self, routes: Routes, additions: int) -> None:
         """Get these columns ready for additions that do not wait."""

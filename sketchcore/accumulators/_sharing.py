@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from sketchcore._kernels import array, shares, split
 from sketchcore.embeddings import StreamingEmbedding
 
-Spans: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2, readonly=True)]
+Spans: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
 """Rows of (column, source, start, stop): rows `start` to `stop` of column `source` in a table of
-values go to that column of the sums. A kernel may be given only the values from row `offset` on."""
+values go to that column of the sums. A kernel may be given only the values from row `offset` on. It
+moves `start` past the rows that it has added, so that a second call adds nothing twice."""
+Share: TypeAlias = tuple[NDArray[np.int64], range]
 
 LEAST_SHARE = 1 << 16
 """The fewest additions that are worth a thread."""
@@ -23,7 +25,7 @@ _ENTRIES_A_GROUP = 1 << 14
 
 def share_out(
     columns: NDArray[np.int64], counts: NDArray[np.int64], sparsity: int, *, small: bool = True
-) -> tuple[list[tuple[NDArray[np.int64], range]], int]:
+) -> tuple[list[Share], int]:
     """Groups of columns with blocks of Π's rows, no two with a cell in common, and the threads.
 
     A group has whole columns, unless one column has more than a thread's share of the entries.

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from sketchcore import Sketch, SketchError
+from sketchcore import Sketch
 from sketchcore._kernels import threads as pooling, use_threads
 from sketchcore.accumulators import ExactAccumulator, Loose, _base, _settling, _sharing
 from sketchcore.embeddings import OSNAP
@@ -162,21 +162,24 @@ def test_an_interrupted_read_loses_no_earlier_update(monkeypatch):
     assert sketch.digest() == digest
 
 
-def test_a_failure_half_way_through_settling_never_counts_an_entry_twice(monkeypatch):
-    sketch, add = Sketch(2), _settling.Settler._add_spans
-    sketch.update(range(100), np.arange(100) % 2, 1.0)
+@pytest.mark.parametrize("precision", ["exact", "float64"])
+def test_settling_goes_on_from_where_it_failed(monkeypatch, precision):
+    sketch, expected = (Sketch(2, precision=precision) for _ in "ab")
+    for each in (sketch, expected):
+        each.update(range(30_000), np.arange(30_000) % 2, 0.1)
+    digest, located = expected.digest(), _settling.located
 
-    def failing(*arguments, **keywords):
-        add(*arguments, **keywords)
+    def failing(*arguments):
+        yield next(located(*arguments))
         raise MemoryError
 
     with monkeypatch.context() as patch:
-        patch.setattr(_settling.Settler, "_add_spans", failing)
-        with pytest.raises(SketchError, match="spoiled by MemoryError"):
-            sketch.matrix()
-    for use in (sketch.matrix, sketch.to_bytes, sketch.__copy__, lambda: Sketch(2).merge(sketch)):
-        with pytest.raises(SketchError, match="spoiled by MemoryError"):
-            use()
+        patch.setattr(_sharing, "_CODES_A_RUN", 800)
+        patch.setattr(_settling, "located", failing)
+        for use in (sketch.matrix, sketch.to_bytes, sketch.__copy__):
+            with pytest.raises(MemoryError):
+                use()
+    assert sketch.digest() == digest
 
 
 @pytest.mark.parametrize("exponent", [-1074, -1040, -1030, -990, -21, 0, 23, 24, 960])

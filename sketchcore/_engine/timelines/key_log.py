@@ -37,9 +37,11 @@ class KeyLog:
         if negate:
             marked |= np.uint64(1)
         # Joining neighbours of like size keeps the arrays few, however small the batches are.
-        while self._recent and len(self._recent[-1]) <= min(len(marked), _LEAST_RECENT):
-            marked = np.concatenate([self._recent.pop(), marked])
-        self._recent.append(marked)
+        kept = len(self._recent)
+        while kept and len(self._recent[kept - 1]) <= min(len(marked), _LEAST_RECENT):
+            kept -= 1
+            marked = np.concatenate([self._recent[kept], marked])
+        self._recent[kept:] = [marked]  # At once, so that Ctrl-C loses no earlier key.
         self._recent_events += len(elements)
         self.largest += len(elements)
         if self._recent_events > max(_LEAST_RECENT, 4 * len(self._counts[0])):

@@ -79,10 +79,13 @@ class Period:
         """Apply part of a batch of this kind."""
         for side in batch.sides():
             self._renew(side.negate)
-            self.state.apply(side)
-            if self.keys:
-                self.keys[kind].record(side.events, side.negate)
-            self.events += -side.applied if side.negate else side.applied
+            try:
+                self.state.apply(side)
+                if self.keys:
+                    self.keys[kind].record(side.events, side.negate)
+                self.events += -side.applied if side.negate else side.applied
+            finally:
+                self._renew(side.negate)  # A signal's handler may have read it meanwhile.
 
     def merge(self, other: Self, negate: bool) -> None:
         """Add another period, or take it away."""
