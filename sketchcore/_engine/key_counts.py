@@ -16,11 +16,11 @@ from sketchcore._kernels import (
     Words,
     WordsIn,
     array,
+    as_one_step,
     inline,
     kernel,
     multiply_wide,
     prefetch,
-    uninterrupted,
 )
 
 Slots: TypeAlias = Annotated[NDArray[np.int64], array("int64", 2)]
@@ -115,18 +115,16 @@ class KeyCounts:
         twin._slots, twin._tally, twin._salt = self._slots.copy(), self._tally.copy(), self._salt
         return twin
 
+    @as_one_step
     def _resize(self, length: int) -> None:
-        def move() -> None:
-            # A signal's handler may have added keys since the length was chosen.
-            slots = np.zeros((max(length, int(len(self) / _FULLEST) + 1), 2), np.int64)
-            # The salt changes with the length, or else keys that arrive in the order of a larger
-            # copy of this table would all start from its first few slots.
-            salt, spent = uint64(secrets.randbits(64)), self._tally
-            _rehash(self._slots, slots, salt)
-            self._slots, self._tally, self._salt = slots, spent.copy(), salt
-            spent[_KEYS] = _MOVED
-
-        uninterrupted(move)
+        # A signal's handler may have added keys since the length was chosen.
+        slots = np.zeros((max(length, int(len(self) / _FULLEST) + 1), 2), np.int64)
+        # The salt changes with the length, or else keys that arrive in the order of a larger
+        # copy of this table would all start from its first few slots.
+        salt, spent = uint64(secrets.randbits(64)), self._tally
+        _rehash(self._slots, slots, salt)
+        self._slots, self._tally, self._salt = slots, spent.copy(), salt
+        spent[_KEYS] = _MOVED
 
 
 @inline

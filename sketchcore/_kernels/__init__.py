@@ -59,7 +59,7 @@ from sketchcore._kernels.lanes import (
     spread,
     store,
 )
-from sketchcore._kernels.steps import uninterrupted
+from sketchcore._kernels.steps import as_one_step, uninterrupted
 from sketchcore._kernels.threads import (
     Errands,
     check_thread_setting,
@@ -96,6 +96,7 @@ __all__ = [
     "aligned",
     "aligned_zeros",
     "array",
+    "as_one_step",
     "bits_of",
     "butterfly",
     "check_thread_setting",

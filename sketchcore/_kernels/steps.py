@@ -13,10 +13,11 @@ import os
 import queue
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from sketchcore._kernels.threads import Errands, Step, lead, offer
 
+_Given = ParamSpec("_Given")
 _Result = TypeVar("_Result")
 
 
@@ -81,6 +82,16 @@ def uninterrupted(task: Callable[[], _Result], after: Errands | None = None) -> 
     if errors:
         raise errors.pop()
     return results.pop()
+
+
+def as_one_step(function: Callable[_Given, _Result]) -> Callable[_Given, _Result]:
+    """A function that is `uninterrupted`, so that the steps within it wake no thread each."""
+
+    @functools.wraps(function)
+    def step(*arguments: _Given.args, **keywords: _Given.kwargs) -> _Result:
+        return uninterrupted(lambda: function(*arguments, **keywords))
+
+    return step
 
 
 def _here(task: Callable[[], _Result]) -> _Result:

@@ -18,7 +18,7 @@ from sketchcore.embeddings import StreamingEmbedding
 
 # Waking a thread can take a millisecond on a virtual machine. So entries are handed over when they
 # weigh as much as their planes, within these bounds. More pending would keep a write waiting.
-_FEWEST_SETTLED, _AMPLE, _MOST_PENDING = 1 << 16, 1 << 17, 1 << 22
+_FEWEST_SETTLED, _AMPLE, _MOST_PENDING = 1 << 16, 1 << 19, 1 << 22
 
 
 class _Job:
@@ -70,8 +70,8 @@ class Settler(abc.ABC):
         self.plane_bytes = self.size * self.cell_bytes
         self._table, self._pending = planes, Pending(0)
         self._flight: _Flight | None = None
-        self.ample = _AMPLE
-        """Ripe entries wait for more, up to this many. With 0, it takes no spare room to fill."""
+        self.is_thrifty = False
+        """Whether entries are settled as soon as they are ripe, with no spare room to fill."""
         self._ripe = max(1, self.plane_bytes // 32)
         self._settling = threading.RLock()
 
@@ -172,10 +172,10 @@ class Settler(abc.ABC):
         counts = pending.counts
         ripe, is_full = counts >= self._ripe, pending.capacity >= _MOST_PENDING
         ready, least = int(counts[ripe].sum()), self._ripe * int(ripe.sum())
-        enough = max(least, min(2 * least, self.ample))
+        enough = least if self.is_thrifty else max(least, min(2 * least, _AMPLE))
         if ready >= max(_FEWEST_SETTLED, enough, counts.sum() // 2):
             lacks_room = not was_busy and pending.capacity <= 2 * enough
-            if lacks_room and self.ample and thread_count() > 1:
+            if lacks_room and not self.is_thrifty and thread_count() > 1:
                 pending.enlarge(min(ready, _MOST_PENDING - pending.capacity))  # To fill meanwhile.
             return self._hand_over(ripe, wait=False)
         if was_busy:

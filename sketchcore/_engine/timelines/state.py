@@ -32,9 +32,6 @@ DEFAULT_RESOLUTION = {"1d": 90, "1mo": 36}
 _Plan = tuple[Layout, list[tuple[int, Batch]]]
 """The layout after a batch, and the parts of the batch by their places in `periods`."""
 
-# Periods fill faster with fewer and larger hand-overs than suit a plain sketch.
-_AMPLE = 1 << 19
-
 
 class TimelineState(History, Preparing):
     """The `Engine` of a set of sums for each period."""
@@ -163,7 +160,7 @@ class TimelineState(History, Preparing):
             for place, part in some:
                 period = self.periods[place] = self._own(self.periods[place])
                 is_one_of_many = len(self._loose) > 2 and period != self.periods[-1]
-                period.state.sums.ample = 0 if is_one_of_many else _AMPLE
+                period.state.sums.is_thrifty = is_one_of_many
                 period.add(part, kind)
                 self._measure(period)
 

@@ -24,9 +24,11 @@ from sketchcore._inputs import (
     require_distinct,
     show,
 )
+from sketchcore._kernels import as_one_step
 
 # A smaller weight is taken as zero: it changes no float, and would cost a plane for each band.
 _MOST_HALVINGS = 200
+
 _Bound = dt.datetime | None
 
 
@@ -61,6 +63,7 @@ def window_schema(history: History, terms: dict[str, AskedTerm] | None) -> Schem
     return schema if terms is None else Schema(terms, fixed=True, owner="the window's terms")
 
 
+@as_one_step
 def sum_range(
     history: History,
     start: int,
@@ -109,6 +112,7 @@ def periods_within(history: History, start: int, end: int) -> list[Period]:
     return [history.periods[place + 1] for place in history.layout.within(start, end)]
 
 
+@as_one_step
 def add_periods(
     state: State, periods: Sequence[Period], wanted: Collection[str] | None, negate: bool
 ) -> None:
