@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sketchcore._engine.timelines.sorted_counts import NO_COUNTS, Counts, counted, joined, summed
 
-_LEAST_RECENT = 4096
+_LEAST_RECENT, _AMPLE_RECENT = 4096, 1 << 20
 
 
 class KeyLog:
@@ -31,8 +31,11 @@ class KeyLog:
         """The memory in use."""
         return 16 * len(self._counts[0]) + 8 * self._recent_events
 
-    def record(self, elements: NDArray[np.uint64], negate: bool) -> None:
-        """Note an event, or a retraction, for each key."""
+    def record(self, elements: NDArray[np.uint64], negate: bool, is_thrifty: bool = True) -> None:
+        """Note an event, or a retraction, for each key.
+
+        Unless it is thrifty, a log of many keys takes up to 8 MiB more, to be sorted less often.
+        """
         marked = elements << np.uint64(1)
         if negate:
             marked |= np.uint64(1)
@@ -44,7 +47,9 @@ class KeyLog:
         self._recent[kept:] = [marked]  # At once, so that Ctrl-C loses no earlier key.
         self._recent_events += len(elements)
         self.largest += len(elements)
-        if self._recent_events > max(_LEAST_RECENT, 4 * len(self._counts[0])):
+        keys = len(self._counts[0])
+        ample = 0 if is_thrifty else min(16 * keys, _AMPLE_RECENT)
+        if self._recent_events > max(_LEAST_RECENT, 4 * keys, ample):
             self.compact()
 
     def merge(self, other: Self, negate: bool) -> None:

@@ -82,7 +82,7 @@ class Period:
             try:
                 self.state.apply(side)
                 if self.keys:
-                    self.keys[kind].record(side.events, side.negate)
+                    self.keys[kind].record(side.events, side.negate, self.state.sums.is_thrifty)
                 self.events += -side.applied if side.negate else side.applied
             finally:
                 self._renew(side.negate)  # A signal's handler may have read it meanwhile.
