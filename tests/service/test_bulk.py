@@ -212,3 +212,14 @@ def test_an_unfinished_backup_is_neither_served_nor_added_to(tmp_path):
         (tmp_path / "copy" / ".hidden").touch()
         with pytest.raises(ServiceError, match=r"not empty \(it has \.hidden\)"):
             back_up(tmp_path / "live", tmp_path / "copy")
+
+
+def test_a_backup_says_when_a_read_only_folder_stops_it(tmp_path, monkeypatch):
+    live = tmp_path / "live"
+    with recovered(live) as service:
+        send(service, "a", [0])
+    # Root may write anywhere, so SQLite's file is blocked in another way.
+    (live / "sketchd.db-wal").mkdir()
+    monkeypatch.setattr(_backup.os, "access", lambda *_: False)
+    with pytest.raises(ServiceError, match=r"SQLite needs to write in .*live, so copy it whole"):
+        back_up(live, tmp_path / "copy")

@@ -1,6 +1,7 @@
 """A consistent copy of a data folder, taken while the service runs."""
 
 import contextlib
+import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -46,7 +47,10 @@ def back_up(folder: Path, destination: Path) -> dict[str, str | None]:
                 copy.execute(step)
             return _verify(Stored(copy, destination))
     except (OSError, sqlite3.Error) as error:
-        raise FolderError(f"cannot back up {folder} to {destination}: {error}") from None
+        fault = f"cannot back up {folder} to {destination}: {error}"
+        if isinstance(error, sqlite3.Error) and not os.access(folder, os.W_OK):
+            fault += f"; SQLite needs to write in {folder}, so copy it whole if no server has it"
+        raise FolderError(fault) from None
 
 
 def _bring_in(copy: sqlite3.Connection, folder: Path) -> None:
