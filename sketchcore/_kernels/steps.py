@@ -8,14 +8,14 @@ step, while the main one waits in a call that runs no handlers.
 import contextvars
 import ctypes
 import functools
-import operator
+import gc
 import os
-import queue
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
-from sketchcore._kernels.threads import Errands, Step, lead, offer
+from sketchcore._kernels.pool import Queue, at_once, offer
+from sketchcore._kernels.threads import Errands, Step, lead
 
 _Given = ParamSpec("_Given")
 _Result = TypeVar("_Result")
@@ -32,17 +32,21 @@ _acquire = _from_python("PyThread_acquire_lock", ctypes.c_int, ctypes.c_void_p, 
 _release = _from_python("PyThread_release_lock", None, ctypes.c_void_p)
 _bell: int
 """A lock that is held, but for the moment in which a step ends."""
+_pauses_collection = False
 
 
-def _renew_bell() -> None:
-    global _bell
+def _renew() -> None:
+    global _bell, _pauses_collection
     _bell = _new_lock()
     _acquire(_bell, True)
+    if _pauses_collection:  # For a step of the parent's.
+        _pauses_collection = False
+        gc.enable()
 
 
-_renew_bell()
+_renew()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_bell)
+    os.register_at_fork(after_in_child=_renew)
 
 
 def uninterrupted(task: Callable[[], _Result], after: Errands | None = None) -> _Result:
@@ -52,11 +56,9 @@ def uninterrupted(task: Callable[[], _Result], after: Errands | None = None) -> 
     finishing the errands `after`: then this thread helps with those, and their leader takes the
     step. So each thread keeps its core, where waking a third would often put two on one.
     """
-    # Green threads, such as gevent's, would all stop while one waited so.
-    are_green = threading.get_ident.__module__ != "_thread"
-    if are_green or threading.current_thread() is not threading.main_thread():
+    if threading.get_ident() != threading.main_thread().ident:
         return _here(task)
-    permission, context = queue.SimpleQueue[bool](), contextvars.copy_context()
+    permission, context = Queue[bool](), contextvars.copy_context()
     results: list[_Result] = []
     errors: list[BaseException] = []
 
@@ -71,14 +73,22 @@ def uninterrupted(task: Callable[[], _Result], after: Errands | None = None) -> 
                 _release(_bell)
         return None
 
+    global _pauses_collection
+    collects = gc.isenabled()
     try:
+        # A finalizer that ran on the other thread might wait for a lock that this one holds.
+        _pauses_collection |= collects
+        gc.disable()
         if not _arrange(attempt, after):
             return _here(task)
-        # `map` calls one after the other, with no instruction of Python's between them.
-        calls: Any = functools.partial(permission.put, True), functools.partial(_acquire, _bell, 1)
-        list(map(operator.call, calls))
+        at_once(functools.partial(permission.put, True), functools.partial(_acquire, _bell, True))
     finally:
-        permission.put(False)
+        try:
+            permission.put(False)
+        finally:
+            if collects:
+                _pauses_collection = False
+                gc.enable()
     if errors:
         raise errors.pop()
     return results.pop()

@@ -1,53 +1,45 @@
-"""The thread pool that runs the serial, GIL-free kernels side by side.
+"""Running the serial, GIL-free kernels side by side.
 
 numba's own `parallel=True` can abort when two threads enter it, and does not survive a fork.
 """
 
+import atexit
 import contextlib
 import contextvars
 import functools
 import itertools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 from sketchcore._errors import InputError
+from sketchcore._kernels.pool import MOST_THREADS, Queue, offer
 
 Step: TypeAlias = Callable[[], "Errands | None"]
 _Task: TypeAlias = Callable[[], None]
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_MOST_THREADS = 256
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
-_pool: ThreadPoolExecutor
 _unfinished: set["Errands"] = set()
-_offering = threading.local()
 
 
-def _renew_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="sketch-kernel")
-
-
+@atexit.register
 def _finish_errands() -> None:
-    """A forked child has none of our threads, so it must not find their work half done."""
+    """Our threads stop at an exit or in a forked child, and must not leave their work half done."""
     for errands in _unfinished.copy():
         errands.finish()
 
 
-_renew_pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_finish_errands, after_in_child=_renew_pool)
+    os.register_at_fork(before=_finish_errands)
 
 
 def check_thread_setting() -> int | None:
     """The value of `SKETCHD_THREADS`, if it is set."""
     if not (text := os.environ.get("SKETCHD_THREADS")):
         return None
-    if not (text.isdecimal() and 1 <= int(text) <= _MOST_THREADS):
-        raise InputError(f"SKETCHD_THREADS must be from 1 to {_MOST_THREADS}, not {text!r}")
+    if not (text.isdecimal() and 1 <= int(text) <= MOST_THREADS):
+        raise InputError(f"SKETCHD_THREADS must be from 1 to {MOST_THREADS}, not {text!r}")
     return int(text)
 
 
@@ -111,7 +103,7 @@ class Errands:
     """One or more tasks that threads take in turn, while the thread that made them carries on."""
 
     def __init__(self, tasks: Sequence[_Task], helpers: int) -> None:
-        self._tasks, self._count, self._done = iter(tasks), len(tasks), threading.Event()
+        self._tasks, self._count, self._done = iter(tasks), len(tasks), Queue[None]()
         self._settled: list[_Task] = []  # Those that have ended, and those that `lend` took.
         self._error: BaseException | None = None
         self._led_in: int | None = None  # A process: a forked child has no leader.
@@ -129,7 +121,7 @@ class Errands:
                 self._error = error
             self._settled.append(task)
             if len(self._settled) == self._count:
-                self._done.set()
+                self._done.put(None)
                 _unfinished.discard(self)
 
     def lend(self) -> None:
@@ -155,7 +147,7 @@ class Errands:
         """Take the tasks that are left, and wait for the others. Return what one of them raised."""
         self.work()
         if len(self._settled) < self._count:
-            self._done.wait()
+            self._done.put(self._done.get())
         _unfinished.discard(self)
         return self._error
 
@@ -164,17 +156,3 @@ def lead(step: Step | None) -> None:
     """Take a step, lead the errands that it makes, and so on."""
     while step and (errands := step()):
         step = errands.lead()
-
-
-def offer(task: _Task) -> bool:
-    """A task that is refused may be run all the same, so it must be safe to run twice."""
-    if getattr(_offering, "now", False):
-        return False  # This is a signal's handler, and the call that it stopped locks the pool.
-    try:
-        _offering.now = True
-        _pool.submit(task)
-    except RuntimeError:  # The interpreter is exiting, or the system allows no more threads.
-        return False
-    finally:
-        _offering.now = False
-    return True

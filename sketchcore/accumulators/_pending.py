@@ -1,6 +1,5 @@
 """Entries that wait to be added, so that each plane is fetched once for thousands of them."""
 
-import copy
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -148,7 +147,8 @@ class Pending:
 
         Their chunks stay in use until `reclaim`.
         """
-        twin = copy.copy(self)
+        twin = Pending(0)  # `copy.copy` fails while Python exits.
+        twin._store = self._store
         twin._chains, twin._cursors = self._chains.copy(), self._cursors.copy()
         self._chains[columns] = self._cursors[columns] = self.masks[columns] = 0
         return twin

@@ -31,7 +31,7 @@ class PlaneTable:
     def __init__(self, bands: int, shape: tuple[int, ...], kind: type[np.generic]) -> None:
         self._shape, self._kind = shape, kind
         self._scratch = _scratch(int(np.prod(shape)))
-        self.absent = self._scratch.ctypes.data
+        self.absent = _address(self._scratch)
         self.addresses = np.empty((0, bands), np.uint64)
         self.masks = np.zeros(0, np.uint64)
         """The bands in which each column has planes."""
@@ -59,7 +59,7 @@ class PlaneTable:
         """Take over an array in the place of an absent plane."""
         self.columns[column][band] = plane
         self.masks[column] |= uint64(1 << band)
-        self.addresses[column, band] = plane.ctypes.data
+        self.addresses[column, band] = _address(plane)
         self.count += 1
 
     def open(self, columns: NDArray[np.int64], masks: NDArray[np.uint64]) -> None:
@@ -76,6 +76,11 @@ class PlaneTable:
                 self.masks[column] ^= uint64(1 << band)
                 self.addresses[column, band] = self.absent
                 self.count -= 1
+
+
+def _address(cells: NDArray[Any]) -> int:
+    """`ctypes.data` imports a module, which a save while Python exits cannot."""
+    return int(cells.__array_interface__["data"][0])
 
 
 def _set_bits(columns: NDArray[np.int64], masks: NDArray[np.uint64]) -> list[tuple[int, int]]:

@@ -1,7 +1,6 @@
 """Entries wait in a log. Nothing that a user can see may depend on when they are added."""
 
 import copy
-import functools
 import multiprocessing
 import os
 import signal
@@ -14,7 +13,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from sketchcore import Sketch
-from sketchcore._kernels import threads as pooling, use_threads
+from sketchcore._kernels import use_threads
 from sketchcore.accumulators import ExactAccumulator, Loose, _base, _settling, _sharing
 from sketchcore.embeddings import OSNAP
 from tests.support import reference
@@ -251,22 +250,3 @@ def test_a_forked_child_has_the_entries_that_were_in_flight(held_up):
     child.join(60)
     assert child.exitcode == 0
     assert digests.get() == alone.digest()
-
-
-def test_no_share_is_added_twice_where_the_system_refuses_a_thread(monkeypatch):
-    """A pool queues its task before it starts a thread, so a refused task may still be run."""
-
-    def refusing(task, *arguments):
-        refused.append(functools.partial(task, *arguments))
-        raise RuntimeError("can't start new thread")
-
-    rows, refused = np.random.default_rng(0).normal(size=(20_000, 8)), []
-    expected, sketch = Sketch(8), Sketch(8)
-    expected.add_rows(range(len(rows)), rows)
-    monkeypatch.setattr(pooling._pool, "submit", refusing)
-    with use_threads(2):
-        sketch.add_rows(range(len(rows)), rows)
-    assert refused
-    for task in refused.copy():
-        task()
-    assert sketch.digest() == expected.digest()

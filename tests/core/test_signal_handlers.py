@@ -8,12 +8,13 @@ import itertools
 import signal
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from sketchcore import Sketch, SketchError, Timeline
-from sketchcore._kernels import threads as pooling, use_threads
+from sketchcore._kernels import use_threads
 from sketchcore.accumulators import _base, _settling, _sharing
 
 DAY = 86_400
@@ -194,8 +195,12 @@ def test_real_signals_save_a_sketch_while_it_is_fed():
     assert sketch.digest() == expected.digest()
 
 
-def test_nothing_waits_for_green_threads_which_run_only_when_the_caller_yields(monkeypatch):
-    expected, real = filled({}).digest(), threading.get_ident
-    monkeypatch.setattr(pooling._pool, "submit", lambda task: None)
-    monkeypatch.setattr(threading, "get_ident", lambda: real())
-    assert filled({}).digest() == expected
+def test_a_handler_may_read_while_the_program_gives_work_to_an_executor():
+    sketch, digests = filled({}), set()
+    with ThreadPoolExecutor(1) as executor:
+        sys.setprofile(lambda *_: digests.add(sketch.digest()))
+        try:
+            executor.submit(int)
+        finally:
+            sys.setprofile(None)
+    assert digests == {filled({}).digest()}
