@@ -17,6 +17,7 @@ from sketchcore._inputs import show
 from sketchd._refusals import over_limit
 from sketchd._settings import Settings
 from sketchd.api._columnar import read_columnar
+from sketchd.api._lanes import giving_way
 from sketchd.api._pieces import Outline, compact, join, outline
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -111,7 +112,7 @@ def read_struct(data: bytes, kind: type[_Struct], settings: Settings) -> _Struct
 def _read_long_list(data: bytes, cuts: list[int], name: str, kind: type) -> Any:
     """Each piece is read as a body of its own, so that few Python objects exist at a time."""
     part, columns, count = _one_field(kind, name), [], 0
-    for start, stop in itertools.pairwise(cuts):
+    for start, stop in giving_way(itertools.pairwise(cuts)):
         text = b'{"%s":[%s]}' % (name.encode(), data[start + 1 : stop])
         items = getattr(_decode(text, part, count, start - len(name) - 4), name)
         if not items and len(cuts) > 2:

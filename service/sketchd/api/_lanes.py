@@ -7,7 +7,8 @@ and so must have changed nothing by then. Heavy threads are few, which also boun
 
 import asyncio
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -15,7 +16,9 @@ from starlette.requests import ClientDisconnect
 
 from sketchcore._kernels import thread_count
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_TURN_SECONDS, _REST_SECONDS = 0.002, 0.0001
 LIGHT_BYTES = 4 << 20
 """The longest body that is light, once decompressed."""
 
@@ -45,6 +48,20 @@ def step_aside(is_heavy: bool) -> None:
     """Move the calling work to a heavy thread, if it is heavy and is not on one."""
     if is_heavy and _lane.is_light:
         raise HeavyError
+
+
+def giving_way(items: Iterable[_Item]) -> Iterator[_Item]:
+    """The items of a long loop, with a rest now and then in which other threads get the GIL.
+
+    Python takes it only from a thread that keeps it. One that often frees it for a moment, as
+    Arrow and NumPy do, has it back before a waiting thread wakes, and can starve that for a second.
+    """
+    due = time.perf_counter() + _TURN_SECONDS
+    for item in items:
+        if time.perf_counter() > due:
+            time.sleep(_REST_SECONDS)
+            due = time.perf_counter() + _TURN_SECONDS
+        yield item
 
 
 class Lanes:
