@@ -13,7 +13,7 @@ from sketchcore._engine.timelines.layout import Layout
 from sketchcore._engine.timelines.period import Period
 from sketchcore._errors import LimitError
 from sketchcore._inputs import MAX_COLUMNS, Schema
-from sketchcore._kernels import uninterrupted
+from sketchcore._kernels import as_one_step
 from sketchcore.embeddings import StreamingEmbedding
 
 
@@ -121,11 +121,9 @@ class History:
             left.remove(last)
         self._compact(left, heir)
 
+    @as_one_step  # Ctrl-C must not leave a period half folded.
     def _adopt(self, layout: Layout) -> None:
         """Move to a layout whose spans hold the present ones, but for those before its horizon."""
-        uninterrupted(lambda: self._regroup(layout))  # Ctrl-C must not leave a period half folded.
-
-    def _regroup(self, layout: Layout) -> None:
         periods: list[Period | None] = [None] * len(layout.spans)
         for span, period in zip(self.layout.spans, self.periods[1:], strict=True):
             if span.start < layout.horizon:

@@ -31,7 +31,7 @@ class KeyLog:
         """The memory in use."""
         return 16 * len(self._counts[0]) + 8 * self._recent_events
 
-    def record(self, elements: NDArray[np.uint64], negate: bool, is_thrifty: bool = True) -> None:
+    def record(self, elements: NDArray[np.uint64], negate: bool, is_thrifty: bool) -> None:
         """Note an event, or a retraction, for each key.
 
         Unless it is thrifty, a log of many keys takes up to 8 MiB more, to be sorted less often.
